@@ -10,6 +10,7 @@ use crate::config::{Checker, KeyPath, TextOrList, model};
 use crate::reply::{Denial, Reason};
 
 /// A claim's literal top-level name, else a path of segments.
+#[derive(Clone)]
 pub struct ClaimName {
     literal: Option<String>,
     segments: Vec<String>,
@@ -46,6 +47,15 @@ impl ClaimName {
             .and_then(|name| claims.get(name))
             .or_else(by_path)
             .filter(|value| !value.is_null())
+    }
+
+    fn remove_from(&self, claims: &mut Claims) {
+        if self.literal.as_ref().and_then(|name| claims.shift_remove(name)).is_some() {
+            return;
+        }
+        let Some((last, parents)) = self.segments.split_last() else { return };
+        let parent = parents.iter().try_fold(claims, |object, name| object.get_mut(name)?.as_object_mut());
+        parent.and_then(|object| object.shift_remove(last));
     }
 
     fn top_level(&self) -> &str {
@@ -92,11 +102,20 @@ impl Template {
         Some(Self(parts))
     }
 
+    fn claim_names(&self) -> impl Iterator<Item = &ClaimName> {
+        self.0.iter().filter_map(|part| if let Part::Claim(name) = part { Some(name) } else { None })
+    }
+
     fn pieces<'a>(&'a self, claims: &'a Claims) -> impl Iterator<Item = Option<Cow<'a, str>>> {
         self.0.iter().map(|part| match part {
             Part::Text(text) => Some(text.into()),
             Part::Claim(name) => name.find(claims).and_then(scalar_text).filter(|text| !text.is_empty()),
         })
+    }
+
+    fn is_one_claim(&self) -> bool {
+        let has_text = self.0.iter().any(|part| matches!(part, Part::Text(text) if !text.is_empty()));
+        !has_text && self.claim_names().count() == 1
     }
 
     /// For values that rules test: `{tenant}/{sub}` without a tenant must not name another user.
@@ -113,6 +132,14 @@ impl Template {
     }
 }
 
+/// Which e-mail addresses are believed, by what `email_verified` says of them.
+#[derive(Clone, Copy, PartialEq)]
+pub enum EmailTrust {
+    OnlyVerified,
+    UnlessUnverified,
+    Always,
+}
+
 pub struct Mapping {
     issuer: Arc<str>,
     user: Template,
@@ -127,14 +154,14 @@ pub struct Mapping {
     tenant: ClaimName,
     authz_version: ClaimName,
     session_id: ClaimName,
-    require_email_verified: bool,
+    email_trust: EmailTrust,
 }
 
 impl Mapping {
     pub fn compile(
         issuer: Arc<str>,
         written: &model::Claims,
-        require_email_verified: bool,
+        email_trust: EmailTrust,
         at: &KeyPath,
         checker: &mut Checker,
     ) -> Self {
@@ -184,11 +211,15 @@ impl Mapping {
                 checker,
             ),
             session_id: ClaimName::or_default(session_id.as_ref(), "sid", &at.key("session_id"), checker),
-            require_email_verified,
+            email_trust,
         }
     }
 
-    pub fn identity(&self, claims: Claims) -> Result<Identity, Denial> {
+    pub fn identity(&self, mut claims: Claims) -> Result<Identity, Denial> {
+        let believes_email = self.email_is_believed(&claims);
+        if !believes_email {
+            self.remove_email(&mut claims)?;
+        }
         let user = self.user.fill_all(&claims);
         let single =
             |name: &ClaimName| name.find(&claims).filter(|value| value.is_string() || value.is_number());
@@ -198,7 +229,7 @@ impl Mapping {
             user: user.ok_or_else(|| {
                 Reason::InvalidToken.because("the claim that names the user is missing or empty")
             })?,
-            email: self.email.fill_all(&claims).filter(|_| self.email_is_believed(&claims)),
+            email: self.email.fill_all(&claims).filter(|_| believes_email),
             name: self.name.fill_some(&claims),
             groups: (!self.groups_were_left_out(&claims)).then(|| items(self.groups.find(&claims))),
             roles: items(self.roles.find(&claims)),
@@ -222,11 +253,33 @@ impl Mapping {
 
     fn email_is_believed(&self, claims: &Claims) -> bool {
         match claims.get("email_verified") {
-            None | Some(Value::Null) => !self.require_email_verified,
+            _ if self.email_trust == EmailTrust::Always => true,
+            None | Some(Value::Null) => self.email_trust != EmailTrust::OnlyVerified,
             Some(flag) => {
                 scalar_text(flag).is_some_and(|flag| flag.eq_ignore_ascii_case("true") || flag == "1")
             }
         }
+    }
+
+    /// Anyone can type another person's address into their own profile. Taking it out of the claims keeps it
+    /// from every reader at once: the user's name, attributes, scripts and `claim_headers`.
+    fn remove_email(&self, claims: &mut Claims) -> Result<(), Denial> {
+        let standard = ClaimName::from("email");
+        let mapped = self.email.claim_names().next().filter(|_| self.email.is_one_claim());
+        for address in [&standard].into_iter().chain(mapped) {
+            let names_user = self.user.claim_names().any(|name| name.segments == address.segments);
+            if names_user && address.find(claims).is_some() {
+                return Err(Reason::InvalidToken.because(
+                    "the user is named by an e-mail address that the provider has not verified; verify it there, \
+                     or set `trust_unverified_email` on the issuer if people cannot choose their own address",
+                ));
+            }
+            // Revocations and refreshes need the subject, even where it is also the address.
+            if address.top_level() != "sub" {
+                address.remove_from(claims);
+            }
+        }
+        Ok(())
     }
 
     /// Entra ID replaces a long list with a pointer to it, or in some flows with `hasgroups`.

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::Value;
 
-use super::claims::{ClaimName, Mapping};
+use super::claims::{ClaimName, EmailTrust, Mapping};
 use super::key_source::{Discovery, KeySource, Location, Remote};
 use super::key_store::KeyStore;
 use super::keys::{KeySet, is_symmetric};
@@ -89,7 +89,7 @@ impl Issuer {
             mapping: Mapping::compile(
                 name.clone(),
                 &written.claims,
-                written.require_email_verified,
+                email_trust(written, &at, checker),
                 &at,
                 checker,
             ),
@@ -224,6 +224,20 @@ impl Issuer {
 
 fn invalid(cause: String) -> Denial {
     Reason::InvalidToken.because(cause)
+}
+
+fn email_trust(written: &model::Issuer, at: &KeyPath, checker: &mut Checker) -> EmailTrust {
+    if written.require_email_verified && written.trust_unverified_email {
+        checker.error(
+            &at.key("trust_unverified_email"),
+            "this contradicts `require_email_verified`; remove one of them",
+        );
+    }
+    match (written.require_email_verified, written.trust_unverified_email) {
+        (true, _) => EmailTrust::OnlyVerified,
+        (false, false) => EmailTrust::UnlessUnverified,
+        (false, true) => EmailTrust::Always,
+    }
 }
 
 fn check_settings(written: &model::Issuer, at: &KeyPath, checker: &mut Checker) {

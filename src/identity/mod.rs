@@ -19,7 +19,7 @@ use std::sync::atomic::AtomicBool;
 use serde_json::{Map, Value};
 
 pub use cache::{Fingerprint, TokenCache, fingerprint};
-pub use claims::{ClaimName, Mapping, scalar_text, whole_seconds};
+pub use claims::{ClaimName, EmailTrust, Mapping, scalar_text, whole_seconds};
 pub use issuer::{Issuer, Issuers};
 pub use json::parse_object;
 #[cfg(any(fuzzing, test))]

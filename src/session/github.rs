@@ -9,7 +9,7 @@ use url::Url;
 
 use super::oauth::{self, Client, Grant, Vouched};
 use crate::config::{Checker, KeyPath, model};
-use crate::identity::{Claims, Identity, Mapping};
+use crate::identity::{Claims, EmailTrust, Identity, Mapping};
 use crate::outbound::{Caller, below};
 use crate::reply::{Denial, Reason};
 
@@ -56,7 +56,13 @@ impl GitHub {
             None if web.host_str() == Some("github.com") => checker.endpoint(at, "https://api.github.com")?,
             None => below(&web, "api/v3"),
         };
-        let mapping = Mapping::compile(name.into(), &model::Claims::default(), false, at, checker);
+        let mapping = Mapping::compile(
+            name.into(),
+            &model::Claims::default(),
+            EmailTrust::UnlessUnverified,
+            at,
+            checker,
+        );
         Some(Self { web, api, caller: Caller::default(), mapping })
     }
 

@@ -10,6 +10,7 @@ mod forward_auth;
 mod github;
 mod headers;
 mod hooks;
+mod identities;
 mod istio;
 mod keys;
 mod limits;

@@ -37,7 +37,10 @@ pub struct Issuer {
     /// Drops an address whose `email_verified` is absent.
     #[serde(default)]
     pub require_email_verified: bool,
-    /// Leeway for `exp` and `nbf`.
+    /// Believes an address even when the token says `email_verified: false`.
+    #[serde(default)]
+    pub trust_unverified_email: bool,
+    /// Leeway for `exp`, `nbf` and `iat`.
     #[serde(default = "seconds::<30>")]
     pub clock_skew: Span,
     /// How often keys are fetched in the background.

@@ -1,0 +1,49 @@
+//! Tokens with a good signature that must still not give the identity that they seem to give.
+
+use serde_json::json;
+
+use crate::support::{Gateway, Provider, Visitor, assert_has};
+
+#[test]
+fn an_unverified_address_reaches_nothing() {
+    let provider = Provider::start();
+    let binding = r#"bindings: [{hostname: app.test, claim_headers: {X-Mail: email}, policies: [
+      {path_pattern: /attribute, require_attributes: {mail: boss@corp.test}},
+      {path_pattern: /script, script: 'claims.email == "boss@corp.test"'}]}]"#;
+    let config = |keys: &str| provider.section(keys) + binding;
+    let token = |verified| {
+        provider.token(json!({"email": "boss@corp.test", "profile": {"mail": "b@corp.test"}, "email_verified": verified}))
+    };
+    let gateway = Gateway::start(&config("claims: {attributes: {mail: email}}"));
+    let outcomes =
+        |verified| ["/attribute", "/script"].map(|path| gateway.get(path).bearer(&token(verified)).outcome());
+    assert_eq!(outcomes(json!(true)), ["200"; 2]);
+    assert_eq!(outcomes(json!(false)), ["403 condition_failed"; 2]);
+    assert_eq!(gateway.get("/").bearer(&token(json!("false"))).send().saw("x-mail"), "");
+
+    for (keys, verified, outcome) in [
+        ("claims: {user: email}", json!(true), "200"),
+        ("claims: {user: email}", json!(null), "200"),
+        ("claims: {user: email}", json!(false), "401 invalid_token"),
+        ("claims: {user: 'corp/{email}'}", json!(false), "401 invalid_token"),
+        ("claims: {user: [profile, mail], email: profile.mail}", json!(false), "401 invalid_token"),
+        ("claims: {user: email}, require_email_verified: true", json!(null), "401 invalid_token"),
+        ("claims: {email: '{sub}@corp.test'}", json!(false), "200"),
+        ("claims: {user: email}, trust_unverified_email: true", json!(false), "200"),
+    ] {
+        gateway.reconfigure(&config(keys));
+        assert_eq!(gateway.get("/").bearer(&token(verified)).outcome(), outcome, "{keys}");
+    }
+    assert_eq!(gateway.get("/").bearer(&token(json!(false))).send().saw("x-auth-email"), "boss@corp.test");
+}
+
+#[test]
+fn an_unverified_address_starts_no_session() {
+    let provider = Provider::start();
+    provider.state().user = json!({"sub": "eve", "email": "boss@corp.test", "email_verified": false});
+    let sections = provider.login_sections("").replace("audiences", "claims: {user: email}, audiences");
+    let gateway = Gateway::start(&(sections + "bindings: [{hostname: app.test, provider: sso}]"));
+    let mut visitor = Visitor::of(&gateway);
+    assert_has(&visitor.log_in("/").body, "has not verified");
+    assert_eq!(visitor.fetch("/").outcome(), "401 no_credentials");
+}
