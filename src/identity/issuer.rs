@@ -42,6 +42,8 @@ pub struct Verified {
     pub identity: Arc<Identity>,
     key_generation: u64,
     has_required_type: bool,
+    /// It has `cnf`, so only the holder of some key may use it (RFC 7800).
+    is_bound: bool,
     terms: Terms,
 }
 
@@ -193,8 +195,9 @@ impl Issuer {
 
     fn read(&self, claims: Claims, key_generation: u64, has_required_type: bool) -> Result<Verified, Denial> {
         let terms = Terms::read(&claims, &self.audience_claim)?;
+        let is_bound = claims.get("cnf").is_some_and(|confirmation| !confirmation.is_null());
         let identity = Arc::new(self.mapping.identity(claims)?);
-        Ok(Verified { issuer_id: self.id, identity, key_generation, has_required_type, terms })
+        Ok(Verified { issuer_id: self.id, identity, key_generation, has_required_type, is_bound, terms })
     }
 
     fn has_required_type(&self, header: Option<&str>, claims: &Claims) -> bool {
@@ -216,6 +219,12 @@ impl Issuer {
         if !token.has_required_type {
             let required = self.written.token_type.as_deref().unwrap_or_default();
             return Err(invalid(format!("the token's `typ` is not {required:?}")));
+        }
+        if token.is_bound && !self.written.ignore_token_binding {
+            return Err(Reason::InvalidToken.because(
+                "the token has `cnf`, so it is bound to a key or a certificate and is not a bearer token; \
+                 set `ignore_token_binding` on the issuer if something else checks the proof",
+            ));
         }
         token.terms.check(audiences, now, self.written.clock_skew.0)?;
         Ok(token.identity.clone())

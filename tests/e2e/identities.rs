@@ -47,3 +47,17 @@ fn an_unverified_address_starts_no_session() {
     assert_has(&visitor.log_in("/").body, "has not verified");
     assert_eq!(visitor.fetch("/").outcome(), "401 no_credentials");
 }
+
+#[test]
+fn a_bound_token_is_not_a_bearer_token() {
+    let provider = Provider::start();
+    let config = |keys| provider.section(keys) + "bindings: [{hostname: app.test}]";
+    let gateway = Gateway::start(&config(""));
+    let calls =
+        ["jkt", "x5t#S256"].map(|kind| gateway.get("/").bearer(&provider.token(json!({"cnf": {kind: "a"}}))));
+    for call in calls.iter().chain(&calls) {
+        assert_eq!(call.outcome(), "401 invalid_token");
+    }
+    gateway.reconfigure(&config("ignore_token_binding: true"));
+    assert_eq!(calls.map(|call| call.outcome()), ["200"; 2]);
+}

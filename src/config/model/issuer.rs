@@ -34,6 +34,9 @@ pub struct Issuer {
     pub token_from: Option<Vec<TokenPlace>>,
     /// The required value of the `typ` header or the `typ` claim.
     pub token_type: Option<String>,
+    /// Accepts a token that is bound to a key or a certificate (`cnf`) without any proof of either.
+    #[serde(default)]
+    pub ignore_token_binding: bool,
     /// Drops an address whose `email_verified` is absent.
     #[serde(default)]
     pub require_email_verified: bool,
