@@ -55,8 +55,10 @@ pub fn load_other<T: serde::de::DeserializeOwned>(file: &Path) -> (Option<T>, Ch
 fn read_config(mut tree: Node, checker: &mut Checker) -> Option<Config> {
     checker.locate_in(tree.clone());
     let mut defaults = tree.remove(DEFAULTS).and_then(|node| usable_defaults(node, checker));
+    let bindings = tree.get_mut("bindings").map_or(&[][..], |bindings| bindings.items());
+    let inherit_audiences: Vec<bool> = bindings.iter().map(lacks_audiences).collect();
     if let Some(defaults) = &defaults {
-        let count = tree.get_mut("bindings").map_or(0, |bindings| bindings.items().len());
+        let count = bindings.len();
         if defaults.weight().saturating_mul(count) > MAX_DEFAULTED {
             let mend = "`binding_defaults` expand past the limit of 256 MiB; shared policies belong in `global_policies`";
             return checker.accept(&KeyPath::ROOT.key(DEFAULTS), Err(mend));
@@ -66,7 +68,10 @@ fn read_config(mut tree: Node, checker: &mut Checker) -> Option<Config> {
         }
         checker.locate_in(tree.clone());
     }
-    let config = reader::read(&mut tree, &KeyPath::ROOT, checker)?;
+    let mut config: Config = reader::read(&mut tree, &KeyPath::ROOT, checker)?;
+    for (binding, inherits) in config.bindings.iter_mut().zip(inherit_audiences) {
+        binding.inherits_audiences = inherits;
+    }
     let binding_defaults =
         defaults.as_mut().and_then(|node| reader::read(node, &KeyPath::ROOT.key(DEFAULTS), checker));
     Some(Config { binding_defaults, ..config })
@@ -79,10 +84,15 @@ pub fn read_value<T: serde::de::DeserializeOwned>(value: &Value, checker: &mut C
 
 pub fn read_binding(value: &Value, defaults: Option<&Value>, checker: &mut Checker) -> Option<Binding> {
     let mut binding = Node::from(value);
+    let inherits_audiences = lacks_audiences(&binding);
     if let Some(defaults) = defaults {
         apply_defaults(&mut binding, &defaults.into());
     }
-    reader::read(&mut binding, &KeyPath::ROOT, checker)
+    Some(Binding { inherits_audiences, ..reader::read(&mut binding, &KeyPath::ROOT, checker)? })
+}
+
+fn lacks_audiences(binding: &Node) -> bool {
+    binding.entries().iter().all(|entry| &*entry.key != "audiences")
 }
 
 /// Refuses a repeated key, as in the file. `serde_json` would quietly keep the last.

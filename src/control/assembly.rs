@@ -204,12 +204,14 @@ fn compile_binding(
 
 fn closed(source: &Binding, kept: &[&str], file: &Recipe) -> Option<Arc<Site>> {
     // A mapping change must still find it, since it may be open on other nodes or after a repair.
-    let kept = kept
-        .iter()
-        .chain(&["linked_application_id"])
-        .filter_map(|&key| Some((key, source.fields.get(key)?.clone())));
-    let settings: Value = kept.chain([("enabled", json!(false)), ("issuers", json!([]))]).collect();
-    file.site(&settings, false, stored_as(source)).0.map(Arc::new)
+    let compile = |more: &[&str]| {
+        let keys = kept.iter().chain(&["linked_application_id"]).chain(more);
+        let kept = keys.filter_map(|&key| Some((key, source.fields.get(key)?.clone())));
+        let settings: Value = kept.chain([("enabled", json!(false)), ("issuers", json!([]))]).collect();
+        file.site(&settings, false, stored_as(source)).0.map(Arc::new)
+    };
+    // Its resource's tokens must not start to open other bindings while it is closed.
+    compile(&["resource"]).or_else(|| compile(&[]))
 }
 
 fn stored_as(source: &Binding) -> StoredAs {

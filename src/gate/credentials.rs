@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Case, Site};
+use super::{Case, Site, Snapshot};
 use crate::identity::{Identity, Place, Presented};
 use crate::reply::{Changes, Denial, Reason};
 use crate::request::cookies;
@@ -24,7 +24,7 @@ impl<'a> Case<'a> {
     pub(super) async fn identify(&mut self, site: &'a Site) -> Result<(), Denial> {
         let found = match self.assumed_claims {
             Some(claims) => site
-                .assume(claims, self.now)
+                .assume(claims, &self.snapshot.bindings.resources, self.now)
                 .and_then(|identity| self.check_standing(site, &identity, None).map(|()| identity)),
             None => self.first_credential(site).await,
         };
@@ -48,7 +48,7 @@ impl<'a> Case<'a> {
         };
         let presented = trust.presented(self.request).find(is_ours);
         if let Some(presented) = presented.as_ref().filter(|presented| !is_cookie(presented)) {
-            return self.verify_token(site, presented).await;
+            return self.verify_token(site, presented).await.map_err(|denial| self.with_advice(site, denial));
         }
         if let Some((provider, session)) = provider.zip(self.open_session(site)) {
             self.check_websocket_origin()?;
@@ -67,13 +67,30 @@ impl<'a> Case<'a> {
         found
     }
 
+    /// A page that sends a token of its own beside our session is refused for that token, which surprises people.
+    fn with_advice(&self, site: &Site, mut denial: Denial) -> Denial {
+        const ADVICE: &str = "`issuers: []`";
+        if denial.reason == Reason::InvalidToken
+            && !denial.cause.contains(ADVICE)
+            && self.open_session(site).is_some()
+        {
+            let cause = &denial.cause;
+            denial.cause = format!(
+                "{cause}. The request also has a session; if the token is the application's own, set {ADVICE} on the binding"
+            )
+            .into();
+        }
+        denial
+    }
+
     async fn verify_token(
         &mut self,
         site: &Site,
         presented: &Presented<'a>,
     ) -> Result<Arc<Identity>, Denial> {
         self.trace.note("identity", || format!("a token is in {}", presented.place));
-        let identity = site.binding.trust.identify(presented, &self.snapshot.tokens, self.now).await?;
+        let Snapshot { tokens, bindings, .. } = self.snapshot;
+        let identity = site.binding.trust.identify(presented, tokens, &bindings.resources, self.now).await?;
         self.check_standing(site, &identity, None)?;
         self.token = presented.tokens.first().copied();
         Ok(identity)

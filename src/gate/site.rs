@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use smallvec::SmallVec;
 
 use crate::config::{Checker, KeyPath, model};
-use crate::identity::{Claims, Identity};
+use crate::identity::{Claims, Identity, ResourceIdentifiers};
 use crate::policy::{Binding, METADATA_PATH};
 use crate::reply::Denial;
 use crate::session::{Browser, Provider, Providers};
@@ -61,8 +61,13 @@ impl Site {
     }
 
     /// The identity that a good token or, failing that, a session with these claims would give.
-    pub(super) fn assume(&self, claims: &Claims, now: SystemTime) -> Result<Arc<Identity>, Denial> {
-        self.binding.trust.assume(claims, now).or_else(|denial| match self.provider() {
+    pub(super) fn assume(
+        &self,
+        claims: &Claims,
+        resources: &ResourceIdentifiers,
+        now: SystemTime,
+    ) -> Result<Arc<Identity>, Denial> {
+        self.binding.trust.assume(claims, resources, now).or_else(|denial| match self.provider() {
             Some(provider) if !claims.contains_key("aud") && !claims.contains_key("exp") => {
                 provider.assume(claims.clone()).map(Arc::new)
             }

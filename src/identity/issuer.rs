@@ -44,7 +44,7 @@ pub struct Verified {
     has_required_type: bool,
     /// It has `cnf`, so only the holder of some key may use it (RFC 7800).
     is_bound: bool,
-    terms: Terms,
+    pub(super) terms: Terms,
 }
 
 impl Issuer {

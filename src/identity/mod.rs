@@ -9,6 +9,7 @@ mod key_store;
 mod keys;
 mod places;
 mod published;
+mod resources;
 mod terms;
 mod token;
 mod trust;
@@ -26,6 +27,7 @@ pub use json::parse_object;
 pub use keys::KeySet;
 pub use places::{Place, Presented};
 pub use published::PublishedKeys;
+pub use resources::ResourceIdentifiers;
 pub use terms::{Terms, is_logout_token};
 pub use trust::Trust;
 

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::cache::{TokenCache, fingerprint};
+use super::issuer::Verified;
 use super::token::{self, Unverified};
-use super::{Claims, Identity, Issuer, Issuers, Place, Presented};
+use super::{Claims, Identity, Issuer, Issuers, Place, Presented, ResourceIdentifiers};
 use crate::config::{Checker, KeyPath, closest, model};
 use crate::reply::{Denial, Reason, clip};
 use crate::request::Request;
@@ -13,6 +14,10 @@ use crate::request::Request;
 pub struct Trust {
     issuers: Vec<Arc<Issuer>>,
     audiences: Option<Vec<String>>,
+    /// The binding lists them itself. A shared list says nothing about which resource this one is.
+    has_own_audiences: bool,
+    /// The identifier of the binding's own `resource`.
+    resource: Option<String>,
     /// Every issuer's places: headers, then cookies.
     places: Vec<Place>,
 }
@@ -49,7 +54,12 @@ impl Trust {
             }
         }
         places.sort_by_key(|place| matches!(place, Place::Cookie { .. }));
-        Self { issuers, audiences: binding.audiences.clone(), places }
+        let has_own_audiences = binding.audiences.is_some() && !binding.inherits_audiences;
+        Self { issuers, audiences: binding.audiences.clone(), has_own_audiences, resource: None, places }
+    }
+
+    pub fn for_resource(self, identifier: Option<String>) -> Self {
+        Self { resource: identifier, ..self }
     }
 
     pub fn issuers(&self) -> &[Arc<Issuer>] {
@@ -80,6 +90,7 @@ impl Trust {
         &self,
         presented: &Presented<'_>,
         cache: &TokenCache,
+        resources: &ResourceIdentifiers,
         now: SystemTime,
     ) -> Result<Arc<Identity>, Denial> {
         let (&[token], false) = (presented.tokens.as_slice(), presented.is_ambiguous) else {
@@ -105,7 +116,7 @@ impl Trust {
             .iter()
             .filter(|issuer| issuer.is_called(iss) && issuer.places.contains(presented.place))
         {
-            let admit = |verified: &_| issuer.admit(verified, self.audiences_of(issuer), now);
+            let admit = |verified: &_| self.admit(issuer, verified, resources, now);
             let cached =
                 known.iter().flat_map(|known| &known.readings).find(|reading| issuer.stands_by(reading));
             let outcome = match cached {
@@ -129,20 +140,53 @@ impl Trust {
     }
 
     /// The identity that a good token with these claims would give. Only for rehearsing decisions.
-    pub fn assume(&self, claims: &Claims, now: SystemTime) -> Result<Arc<Identity>, Denial> {
+    pub fn assume(
+        &self,
+        claims: &Claims,
+        resources: &ResourceIdentifiers,
+        now: SystemTime,
+    ) -> Result<Arc<Identity>, Denial> {
         let iss = claims.get("iss").map(|iss| iss.as_str().unwrap_or_default());
         let mut refusal = None;
         for issuer in self.issuers.iter().filter(|issuer| iss.is_none_or(|iss| issuer.is_called(iss))) {
             let audiences = self.audiences_of(issuer);
             match issuer
                 .assume(claims.clone(), audiences)
-                .and_then(|token| issuer.admit(&token, audiences, now))
+                .and_then(|token| self.admit(issuer, &token, resources, now))
             {
                 Ok(identity) => return Ok(identity),
                 Err(denial) => refusal = Some(more_telling(refusal, denial)),
             }
         }
         Err(refusal.unwrap_or_else(|| self.no_issuer_for(iss.unwrap_or_default(), None)))
+    }
+
+    fn admit(
+        &self,
+        issuer: &Issuer,
+        token: &Verified,
+        resources: &ResourceIdentifiers,
+        now: SystemTime,
+    ) -> Result<Arc<Identity>, Denial> {
+        let listed = self.audiences_of(issuer);
+        if listed.is_empty() {
+            return Err(Reason::InvalidToken.because(format!(
+                "the issuer `{}` has no `audiences`, so it accepts no bearer token; list them there, or set \
+                 `issuers: []` on the binding if this token is the application's own",
+                issuer.name
+            )));
+        }
+        let identity = issuer.admit(token, listed, now)?;
+        let is_ours = |audience: &String| {
+            listed.contains(audience) && !resources.is_foreign(audience, self.resource.as_deref())
+        };
+        if !self.has_own_audiences && !token.terms.audiences.iter().any(is_ours) {
+            return Err(Reason::InvalidToken.because(
+                "the token's `aud` is the resource of another binding; to accept it here too, list it in this \
+                 binding's own `audiences`",
+            ));
+        }
+        Ok(identity)
     }
 
     fn audiences_of<'a>(&'a self, issuer: &'a Issuer) -> &'a [String] {
@@ -156,6 +200,7 @@ impl Trust {
                 (Some(issuer), Some(place)) => {
                     format!("tokens of `{}` are not taken from {place}", issuer.name)
                 }
+                _ if expected.is_empty() => "this binding trusts no issuer, so it accepts no token".into(),
                 _ => format!("`iss` is {:?}; expected one of {expected:?}", clip(iss, 300)),
             },
         )

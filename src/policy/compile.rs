@@ -83,6 +83,7 @@ impl Shared {
             policies(&written.policies, true, ignore_case, &issuer_names, &at.key("policies"), checker);
         let trust = Trust::compile(written, &self.issuers, at, checker);
         let resource = Resource::compile(written, &hostname, &trust, at, checker);
+        let trust = trust.for_resource(resource.as_ref().map(|resource| resource.identifier.clone()));
         let backends_own = resource.iter().filter(|resource| resource.document.is_none());
         let documents: Vec<String> =
             backends_own.flat_map(|resource| &resource.addresses).map(|path| literally(path)).collect();

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::compile::Shared;
 use super::{Binding, Trace};
 use crate::config::{Checker, KeyPath, model};
-
+use crate::identity::ResourceIdentifiers;
 use crate::reply::{Denial, Reason, clip};
 use crate::request::{Request, host};
 
@@ -21,6 +21,7 @@ pub struct Directory<T> {
     by_suffix: HashMap<String, usize>,
     by_name: HashMap<String, usize>,
     by_workload: HashMap<String, usize>,
+    pub resources: ResourceIdentifiers,
 }
 
 impl<T: AsRef<Binding>> Directory<T> {
@@ -50,6 +51,7 @@ impl<T: AsRef<Binding>> Directory<T> {
             by_name,
             by_suffix: HashMap::default(),
             by_workload: HashMap::default(),
+            resources: ResourceIdentifiers::default(),
         }
     }
 
@@ -79,6 +81,7 @@ impl<T: AsRef<Binding>> Directory<T> {
         };
         self.by_name.entry(binding.name.clone()).or_insert(index);
         self.by_workload.extend(binding.workloads.iter().map(|id| (id.clone(), index)));
+        binding.resource.iter().for_each(|resource| self.resources.insert(&resource.identifier));
         self.bindings.push(entry);
     }
 

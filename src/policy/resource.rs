@@ -12,6 +12,7 @@ use crate::request::path;
 pub const METADATA_PATH: &str = "/.well-known/oauth-protected-resource";
 
 pub struct Resource {
+    pub identifier: String,
     path: String,
     ignore_case: bool,
     /// Below the well-known path, and that path itself.
@@ -68,14 +69,15 @@ impl Resource {
             ignore_case: binding.case_insensitive_paths,
             metadata_url: url.into(),
             scopes: written.scopes.clone(),
-            document: written.serve_metadata.then(|| document(written, identifier, trust, &at, checker)),
+            document: written.serve_metadata.then(|| document(written, &identifier, trust, &at, checker)),
+            identifier,
         })
     }
 }
 
 fn document(
     written: &model::Resource,
-    identifier: String,
+    identifier: &str,
     trust: &Trust,
     at: &KeyPath,
     checker: &mut Checker,

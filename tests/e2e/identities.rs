@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use crate::support::admin::Api;
 use crate::support::{Gateway, Provider, Visitor, assert_has};
 
 #[test]
@@ -60,4 +61,52 @@ fn a_bound_token_is_not_a_bearer_token() {
     }
     gateway.reconfigure(&config("ignore_token_binding: true"));
     assert_eq!(calls.map(|call| call.outcome()), ["200"; 2]);
+}
+
+#[test]
+fn a_token_for_one_resource_opens_no_other_binding() {
+    let provider = Provider::start();
+    let audiences = ["https://mail.test/mcp", "https://files.test", "https://stored.test/mcp", "app"];
+    let shared = format!("audiences: {}", json!(audiences));
+    let bindings = "bindings:
+  - {hostname: mail.test, resource: {path: /mcp}}
+  - {hostname: files.test, resource: {path: /}}
+  - {hostname: plain.test}
+  - {hostname: twin.test, resource: {path: /mcp, identifier: 'https://mail.test/mcp'}}
+  - {hostname: both.test, audiences: ['https://mail.test/mcp', 'https://files.test']}";
+    for config in [
+        provider.section("").replace("audiences: [app]", &shared) + bindings,
+        format!("{}binding_defaults: {{{shared}}}\n{bindings}", provider.section("")),
+    ] {
+        let (gateway, api) = Api::start("", &config);
+        api.bind(json!({"name": "tools"}), json!({"hostname": "stored.test", "resource": {"path": "/mcp"}}));
+        let opened_by = |audience: &str| {
+            let call = gateway.get("/mcp").bearer(&provider.token(json!({"aud": audience})));
+            let hosts = ["mail", "files", "plain", "twin", "both", "stored"].into_iter();
+            let opens = |name: &&str| call.clone().host(&format!("{name}.test")).send().status == 200;
+            hosts.filter(opens).collect::<Vec<_>>().join(" ")
+        };
+        assert_eq!(
+            audiences.map(opened_by),
+            ["mail twin both", "files both", "stored", "mail files plain twin stored"]
+        );
+    }
+}
+
+#[test]
+fn the_cause_says_how_to_leave_the_applications_own_token_alone() {
+    let provider = Provider::start();
+    let own = provider.token(json!({"aud": "the-app"}));
+    for sections in
+        [provider.login_sections(""), provider.login_sections("").replace("audiences: [app],", "")]
+    {
+        let config = |keys| format!("{sections}bindings: [{{hostname: app.test, provider: sso, {keys}}}]");
+        let gateway = Gateway::start(&config(""));
+        let mut visitor = Visitor::of(&gateway);
+        visitor.log_in("/");
+        assert_eq!(visitor.fetch("/").bearer(&own).outcome(), "401 invalid_token");
+        gateway.server().wait_for_log("set `issuers: []` on the binding");
+        gateway.reconfigure(&config("issuers: []"));
+        assert_eq!(visitor.fetch("/").bearer(&own).send().saw("authorization"), format!("Bearer {own}"));
+    }
 }

@@ -95,6 +95,9 @@ share_keys! {
         pub issuers: Option<Vec<String>>,
         /// Replaces the issuers' audiences on this binding.
         pub audiences: Option<Vec<String>>,
+        /// Whether `audiences` came from `binding_defaults`.
+        #[serde(skip)]
+        pub inherits_audiences: bool,
         /// The action for a request that no policy covers.
         #[serde(default)]
         pub default_action: Action,
