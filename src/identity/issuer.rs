@@ -13,7 +13,7 @@ use super::key_store::KeyStore;
 use super::keys::{KeySet, is_symmetric};
 use super::terms::{Terms, is_logout_token};
 use super::token::Unverified;
-use super::{Claims, Identity, Place};
+use super::{Claims, Identity, Place, issue_time};
 use crate::config::{Checker, KeyPath, model};
 use crate::outbound::{self, Caller};
 use crate::reply::{Denial, Reason, clip};
@@ -127,14 +127,16 @@ impl Issuer {
         self.remote.discovery(self.url()).await
     }
 
-    pub(super) async fn verify(&self, token: Unverified<'_>) -> Result<Verified, Denial> {
+    pub(super) async fn verify(&self, token: Unverified<'_>, now: SystemTime) -> Result<Verified, Denial> {
         let key_generation = self.check_signature(&token).await?;
         // RFC 8725, section 2.8: a logout token has all that an ID token has, but lets nobody in.
         if is_logout_token(&token.claims) {
             return Err(invalid("the token is a logout token".into()));
         }
         let has_required_type = self.has_required_type(token.header("typ"), &token.claims);
-        self.read(token.claims, key_generation, has_required_type)
+        let issued_at =
+            |claimed| issue_time::of_token(token.signed_text, claimed, now, self.written.clock_skew.0);
+        self.read(token.claims, key_generation, has_required_type, issued_at)
     }
 
     /// The claims of a token that the provider sent to our login client, such as an ID token.
@@ -181,22 +183,40 @@ impl Issuer {
     }
 
     /// Reads claims that nobody signed, for `explain`. What they leave out is taken to be in order.
-    pub(super) fn assume(&self, mut claims: Claims, audiences: &[String]) -> Result<Verified, Denial> {
+    pub(super) fn assume(
+        &self,
+        mut claims: Claims,
+        audiences: &[String],
+        now: SystemTime,
+    ) -> Result<Verified, Denial> {
         claims.entry("exp").or_insert(u32::MAX.into());
+        let is_dated = claims.contains_key("iat");
+        let issued_at = |claimed| match is_dated {
+            true => issue_time::at_first_sight(claimed, now, self.written.clock_skew.0),
+            false => u64::MAX,
+        };
         claims.entry("iat").or_insert(u32::MAX.into());
         let has_audience = self.audience_claim.find(&claims).is_some();
         let has_required_type = !claims.contains_key("typ") || self.has_required_type(None, &claims);
-        let mut verified = self.read(claims, 0, has_required_type)?;
+        let mut verified = self.read(claims, 0, has_required_type, issued_at)?;
         if !has_audience {
             verified.terms.audiences = audiences.to_vec();
         }
         Ok(verified)
     }
 
-    fn read(&self, claims: Claims, key_generation: u64, has_required_type: bool) -> Result<Verified, Denial> {
+    fn read(
+        &self,
+        claims: Claims,
+        key_generation: u64,
+        has_required_type: bool,
+        issued_at: impl FnOnce(u64) -> u64,
+    ) -> Result<Verified, Denial> {
         let terms = Terms::read(&claims, &self.audience_claim)?;
         let is_bound = claims.get("cnf").is_some_and(|confirmation| !confirmation.is_null());
-        let identity = Arc::new(self.mapping.identity(claims)?);
+        let mut identity = self.mapping.identity(claims)?;
+        identity.issued_at = issued_at(identity.issued_at);
+        let identity = Arc::new(identity);
         Ok(Verified { issuer_id: self.id, identity, key_generation, has_required_type, is_bound, terms })
     }
 

@@ -2,6 +2,7 @@
 
 mod cache;
 mod claims;
+mod issue_time;
 mod issuer;
 mod json;
 mod key_source;

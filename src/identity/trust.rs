@@ -125,7 +125,7 @@ impl Trust {
                     let parsed =
                         parsed.take().map_or_else(|| Unverified::parse(token), |parsed| Ok(*parsed))?;
                     // Boxed, so that the future of a known token stays small.
-                    Box::pin(issuer.verify(parsed)).await.map(Arc::new).and_then(|verified| {
+                    Box::pin(issuer.verify(parsed, now)).await.map(Arc::new).and_then(|verified| {
                         cache.add(key, iss, verified.clone());
                         admit(&verified)
                     })
@@ -151,7 +151,7 @@ impl Trust {
         for issuer in self.issuers.iter().filter(|issuer| iss.is_none_or(|iss| issuer.is_called(iss))) {
             let audiences = self.audiences_of(issuer);
             match issuer
-                .assume(claims.clone(), audiences)
+                .assume(claims.clone(), audiences, now)
                 .and_then(|token| self.admit(issuer, &token, resources, now))
             {
                 Ok(identity) => return Ok(identity),

@@ -68,7 +68,8 @@ impl Revocation {
             stored.is_some_and(|stored| stored.binding_id == *id)
                 || self.hostname.as_ref() == Some(&binding.hostname)
         };
-        identity.issued_at <= self.revoked_at
+        // A refresh gives a revoked session new tokens, so for a session their age does not matter.
+        (self.session_id.is_some() || identity.issued_at <= self.revoked_at)
             && self.is_from_issuer_of(identity)
             && self
                 .provider_id

@@ -47,7 +47,8 @@ fn each_kind_hits_only_what_it_names() {
         api.expect(201, "POST", path, body.clone());
         api.expect(201, "POST", path, body.clone());
         assert_eq!(statuses(&token), expected, "{body}");
-        assert_eq!(statuses(&provider.token(merged(claims, json!({"iat": unix_time() + 2})))), [200; 3]);
+        let later = if body.get("session_id").is_some() { expected } else { [200; 3] };
+        assert_eq!(statuses(&provider.token(merged(claims, json!({"iat": unix_time() + 2})))), later);
         assert_eq!(statuses(&provider.token(json!({"groups": ["x"], "sid": "other"}))), [200; 3]);
     }
     assert_eq!(api.get("/revocations")["total"], 7);
@@ -60,6 +61,30 @@ fn each_kind_hits_only_what_it_names() {
         api.create(everywhere, json!({"user_id": "a", "issuer": "corp"}))
     ));
     assert_eq!(statuses(&revoked), [200; 3]);
+}
+
+#[test]
+fn a_token_that_is_dated_ahead_does_not_outrun_a_revocation() {
+    let provider = Provider::start();
+    let rest = |keys: &str| provider.section(keys) + "bindings: [{hostname: app.test}]";
+    let (gateway, api) = Api::start("", &rest(""));
+    let dates = [unix_time() + 2, unix_time() + 20, unix_time() * 1000];
+    let claims = dates.map(|iat| provider.claims(json!({"iat": iat})));
+    // Each signing gives the same claims another signature, as a thief can do to an ECDSA token.
+    let outcomes =
+        || claims.each_ref().map(|claims| gateway.get("/").bearer(&provider.signer.sign(claims)).outcome());
+    assert_eq!(outcomes(), ["200"; 3]);
+    api.create("/revocations", json!({"user_id": "alice"}));
+    assert_eq!(outcomes(), ["401 revoked"; 3]);
+
+    gateway.reconfigure(
+        &api.config("", &format!("server: {{token_cache_size: 1MiB}}\n{}", rest("clock_skew: 40s"))),
+    );
+    eventually("the first date has passed", || unix_time() > dates[0]);
+    assert_eq!(outcomes(), ["401 revoked"; 3]);
+    let unseen =
+        |iat: u64| gateway.get("/").bearer(&provider.token(json!({"iat": iat, "jti": "new"}))).outcome();
+    assert_eq!([unix_time() + 1, unix_time() + 3600].map(unseen), ["200", "401 revoked"]);
 }
 
 #[test]
