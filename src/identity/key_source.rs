@@ -88,11 +88,8 @@ impl Remote {
         }
     }
 
-    /// OpenID Connect Discovery 1.0, section 4.
     async fn discover(&self, issuer: &Url) -> Result<Arc<Discovery>, String> {
-        let url = outbound::below(issuer, ".well-known/openid-configuration");
-        let members = json::parse_object(&self.get(&url).await?)
-            .map_err(|fault| format!("the discovery document at {url} {fault}"))?;
+        let (url, members) = self.find_document(issuer).await?;
         let named = members.get("issuer").and_then(Value::as_str).unwrap_or_default();
         if !self.names.iter().any(|name| name == named) {
             return Err(format!(
@@ -105,7 +102,28 @@ impl Remote {
         Ok(document)
     }
 
+    /// Goes on to the next address only if the server has no document at this one. An outage ends the search.
+    async fn find_document(&self, issuer: &Url) -> Result<(Url, Claims), String> {
+        let mut causes = Vec::new();
+        for url in document_addresses(issuer) {
+            match self.get_if_present(&url).await?.map(|bytes| json::parse_object(&bytes)) {
+                Ok(Ok(members)) if members.contains_key("issuer") => return Ok((url, members)),
+                Ok(Ok(_)) => causes.push(format!("the discovery document at {url} has no `issuer`")),
+                Ok(Err(fault)) => causes.push(format!("the discovery document at {url} {fault}")),
+                Err(cause) => causes.push(cause),
+            }
+        }
+        let first = causes.into_iter().next().unwrap_or_default();
+        Err(format!("{first}, and there is no OAuth server metadata (RFC 8414) either; check `issuer`"))
+    }
+
     async fn get(&self, url: &Url) -> Result<Vec<u8>, String> {
+        self.get_if_present(url).await?
+    }
+
+    /// The outer error is an outage, and the inner one is the server's refusal.
+    async fn get_if_present(&self, url: &Url) -> Result<Result<Vec<u8>, String>, String> {
+        let at_url = |cause| format!("{}: {cause}", &url[..url::Position::AfterPath]);
         let attempt = async {
             let mut request = self.caller.client(url)?.get(url.clone()).header(ACCEPT, ACCEPTED_TYPES);
             if let Some(path) = &self.token_file {
@@ -114,13 +132,26 @@ impl Remote {
                     request.bearer_auth(String::from_utf8_lossy(&read_file(path.clone()).await?).trim());
             }
             let response = request.send().await.map_err(outbound::describe)?;
-            if !response.status().is_success() {
-                return Err(format!("the answer was {}", response.status()));
+            match response.status() {
+                status if status.is_success() => outbound::read_body(response, MAX_SET_BYTES).await.map(Ok),
+                status if outbound::is_outage(status) => Err(format!("the answer was {status}")),
+                status => Ok(Err(at_url(format!("the answer was {status}")))),
             }
-            outbound::read_body(response, MAX_SET_BYTES).await
         };
-        attempt.await.map_err(|cause| format!("{}: {cause}", &url[..url::Position::AfterPath]))
+        attempt.await.map_err(at_url)
     }
+}
+
+/// OpenID Connect Discovery 1.0 puts its name after the issuer's path, and RFC 8414 puts its own before it.
+/// Some servers mix the two.
+fn document_addresses(issuer: &Url) -> Vec<Url> {
+    const OAUTH: &str = ".well-known/oauth-authorization-server";
+    let mut before_path = issuer.clone();
+    before_path.set_path(&format!("/{OAUTH}{}", issuer.path().trim_end_matches('/')));
+    let openid = outbound::below(issuer, ".well-known/openid-configuration");
+    let mut addresses = vec![openid, before_path, outbound::below(issuer, OAUTH)];
+    addresses.dedup();
+    addresses
 }
 
 pub struct Discovery {

@@ -120,7 +120,8 @@ impl PublicKey {
     fn parse(jwk: &Value) -> Result<Self, &'static str> {
         let signs =
             |operations: &Vec<Value>| operations.iter().any(|name| name == "verify" || name == "sign");
-        if text(jwk, "use").is_some_and(|purpose| purpose != "sig")
+        // A SPIFFE bundle marks the keys that sign its JWTs as `jwt-svid`.
+        if text(jwk, "use").is_some_and(|purpose| !matches!(purpose, "sig" | "jwt-svid"))
             || jwk
                 .get("key_ops")
                 .and_then(Value::as_array)

@@ -1,9 +1,11 @@
-//! Tokens with a good signature that must still not give the identity that they seem to give.
+//! Which well-signed tokens give an identity, and what of their claims is believed.
 
+use axum::response::IntoResponse;
 use serde_json::json;
 
 use crate::support::admin::Api;
-use crate::support::{Gateway, Provider, Visitor, assert_has};
+use crate::support::mock::{Mock, json_response};
+use crate::support::{Gateway, Provider, Visitor, assert_has, merged};
 
 #[test]
 fn an_unverified_address_reaches_nothing() {
@@ -16,10 +18,11 @@ fn an_unverified_address_reaches_nothing() {
         provider.token(json!({"email": "boss@corp.test", "profile": {"mail": "b@corp.test"}, "email_verified": verified}))
     };
     let gateway = Gateway::start(&config("claims: {attributes: {mail: email}}"));
-    let outcomes =
-        |verified| ["/attribute", "/script"].map(|path| gateway.get(path).bearer(&token(verified)).outcome());
-    assert_eq!(outcomes(json!(true)), ["200"; 2]);
-    assert_eq!(outcomes(json!(false)), ["403 condition_failed"; 2]);
+    let outcomes = |verified: bool| {
+        ["/attribute", "/script"].map(|path| gateway.get(path).bearer(&token(json!(verified))).outcome())
+    };
+    assert_eq!(outcomes(true), ["200"; 2]);
+    assert_eq!(outcomes(false), ["403 condition_failed"; 2]);
     assert_eq!(gateway.get("/").bearer(&token(json!("false"))).send().saw("x-mail"), "");
 
     for (keys, verified, outcome) in [
@@ -108,5 +111,27 @@ fn the_cause_says_how_to_leave_the_applications_own_token_alone() {
         gateway.server().wait_for_log("set `issuers: []` on the binding");
         gateway.reconfigure(&config("issuers: []"));
         assert_eq!(visitor.fetch("/").bearer(&own).send().saw("authorization"), format!("Bearer {own}"));
+    }
+}
+
+#[test]
+fn an_oauth_server_without_openid_discovery_and_a_spiffe_bundle_both_work() {
+    let provider = Provider::start();
+    let key = provider.signer.jwk();
+    let keys = provider.url.clone() + "/jwks";
+    let server = Mock::start(move |request, _| match request.uri.path() {
+        "/.well-known/oauth-authorization-server/tenant" => {
+            let issuer = format!("http://{}/tenant", request.headers["host"].to_str().unwrap());
+            json_response(json!({"issuer": issuer, "jwks_uri": keys}))
+        }
+        _ => http::StatusCode::NOT_FOUND.into_response(),
+    });
+    let issuer = server.url() + "/tenant";
+    for (purpose, outcome) in [("jwt-svid", "200"), ("x509-svid", "503 keys_unavailable")] {
+        provider.state().keys = vec![merged(key.clone(), json!({"use": purpose}))];
+        let gateway = Gateway::start(&format!(
+            "issuers: {{a: {{issuer: '{issuer}', audiences: [app]}}}}\nbindings: [{{hostname: app.test}}]"
+        ));
+        assert_eq!(gateway.get("/").bearer(&provider.token(json!({"iss": issuer}))).outcome(), outcome);
     }
 }
