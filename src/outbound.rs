@@ -111,7 +111,9 @@ pub async fn read_body(mut response: Response, limit: u64) -> Result<Vec<u8>, St
 
 /// The error with its causes, which name what went wrong, and without the URL, which may hold a query.
 pub fn describe(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source());
-    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+    causes(&error.without_url()).map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}
+
+pub fn causes(error: &reqwest::Error) -> impl Iterator<Item = &(dyn Error + 'static)> {
+    std::iter::successors(Some(error as &dyn Error), |error| (*error).source())
 }

@@ -118,6 +118,7 @@ fn title(denial: &Denial) -> &'static str {
         (_, StatusCode::UNAUTHORIZED) => "Sign-in required",
         (_, StatusCode::FORBIDDEN) => "Access denied",
         (_, StatusCode::NOT_FOUND) => "Not found",
+        (_, StatusCode::TOO_MANY_REQUESTS) => "Too many requests",
         (_, status) if status.is_client_error() => "Bad request",
         _ => "Temporarily unavailable",
     }

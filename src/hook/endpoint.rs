@@ -9,7 +9,7 @@ use http::{HeaderMap, Method, StatusCode};
 use reqwest::{Client, Identity};
 use url::{Host, Url};
 
-use super::{Limits, Question, grpc};
+use super::{Failure, Limits, Question, grpc, is_refusal};
 use crate::config::{Checker, ClientKeys, KeyPath, Listen, model};
 use crate::outbound;
 
@@ -89,10 +89,11 @@ impl Endpoint {
         &self,
         question: &Question<'_>,
         limits: Limits,
-    ) -> Result<(StatusCode, HeaderMap), String> {
+    ) -> Result<(StatusCode, HeaderMap), Failure> {
         match &self.kind {
             Kind::Http { socket, client } => {
-                let client = client.get_or_init(|| self.client(socket.as_ref())).as_ref()?;
+                let client =
+                    client.get_or_init(|| self.client(socket.as_ref())).as_ref().map_err(Clone::clone)?;
                 let mut request = client.request(
                     if question.body.is_some() { Method::POST } else { Method::GET },
                     self.url.clone(),
@@ -103,9 +104,12 @@ impl Endpoint {
                 if let Some(body) = &question.body {
                     request = request.body(body.clone());
                 }
-                let mut response = request.send().await.map_err(outbound::describe)?;
+                let mut response = request.send().await.map_err(classify)?;
                 let head = (response.status(), std::mem::take(response.headers_mut()));
-                outbound::read_body(response, limits.body_bytes).await.map(|_| head)
+                if !is_refusal(head.0) {
+                    outbound::read_body(response, limits.body_bytes).await?;
+                }
+                Ok(head)
             }
             Kind::Grpc(channel) => {
                 let channel = channel
@@ -124,7 +128,12 @@ impl Endpoint {
             .connect_timeout(self.connect_timeout)
             // Node and uvicorn close an idle connection after 5 s, and a call that crosses that would fail.
             .pool_idle_timeout(Duration::from_secs(4))
+            .http1_max_headers(1000)
             .http2_max_header_list_size(1 << 19)
+            // The body is only measured, never read.
+            .no_gzip()
+            .no_deflate()
+            .no_brotli()
             .user_agent(outbound::USER_AGENT);
         if let Some(socket) = socket {
             builder = builder.unix_socket(socket.clone());
@@ -142,4 +151,11 @@ impl Endpoint {
         }
         builder.build().map_err(outbound::describe)
     }
+}
+
+fn classify(error: reqwest::Error) -> Failure {
+    let is_too_large = |cause: &hyper::Error| cause.is_parse_too_large();
+    let is_unreadable = outbound::causes(&error).filter_map(|cause| cause.downcast_ref()).any(is_too_large);
+    let cause = outbound::describe(error);
+    if is_unreadable { Failure::Unreadable(cause) } else { Failure::NoVerdict(cause) }
 }

@@ -13,8 +13,11 @@ use tonic::Code;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Identity};
 use url::Url;
 
-use super::{Limits, Question};
+use super::{Failure, Limits, Question, is_refusal};
 use crate::config::ClientKeys;
+
+/// A message must be decoded whole before its status shows, so this is far above the limits on an answer.
+const MAX_MESSAGE: usize = 4 << 20;
 
 pub fn channel(url: &Url, keys: &ClientKeys, connect_timeout: Duration) -> Result<Channel, String> {
     let mut endpoint = Channel::from_shared(url.to_string()).map_err(|error| error.to_string())?;
@@ -39,16 +42,31 @@ pub async fn check(
     channel: Channel,
     question: &Question<'_>,
     limits: Limits,
-) -> Result<(StatusCode, HeaderMap), String> {
-    const ROOM_FOR_METADATA: u64 = 64 << 10;
-    let most = usize::try_from(limits.body_bytes.saturating_add(limits.header_bytes + ROOM_FOR_METADATA));
-    let mut client = AuthorizationClient::new(channel).max_decoding_message_size(most.unwrap_or(usize::MAX));
-    // The status's message stays out of the log, as an answer's body does.
-    let response = client
-        .check(message(question))
-        .await
-        .map_err(|status| format!("the call failed with {:?}", status.code()))?;
-    read(response.into_inner(), limits)
+) -> Result<(StatusCode, HeaderMap), Failure> {
+    let most = usize::try_from(limits.body_bytes).unwrap_or(usize::MAX).saturating_add(MAX_MESSAGE);
+    let mut client = AuthorizationClient::new(channel).max_decoding_message_size(most);
+    let error = match client.check(message(question)).await {
+        Ok(response) => return Ok(read(response.into_inner())?),
+        Err(error) => error,
+    };
+    // The error's message stays out of the log, as an answer's body does.
+    match (refusal_for(error.code()), error.code()) {
+        (Some(status), _) => Ok((status, error.metadata().clone().into_headers())),
+        (None, Code::OutOfRange) => {
+            Err(Failure::Unreadable("the answer is larger than the limit of 4 MiB".into()))
+        }
+        (None, code) => Err(format!("the call failed with {code:?}").into()),
+    }
+}
+
+/// Servers refuse with these codes, both inside an answer and in place of one.
+fn refusal_for(code: Code) -> Option<StatusCode> {
+    match code {
+        Code::Unauthenticated => Some(StatusCode::UNAUTHORIZED),
+        Code::PermissionDenied => Some(StatusCode::FORBIDDEN),
+        Code::ResourceExhausted => Some(StatusCode::TOO_MANY_REQUESTS),
+        _ => None,
+    }
 }
 
 fn message(question: &Question<'_>) -> CheckRequest {
@@ -83,28 +101,30 @@ fn message(question: &Question<'_>) -> CheckRequest {
 }
 
 /// Stricter than Envoy, which allows on a missing status, and on OK beside a denial.
-fn read(response: CheckResponse, limits: Limits) -> Result<(StatusCode, HeaderMap), String> {
+fn read(response: CheckResponse) -> Result<(StatusCode, HeaderMap), String> {
     let code = Code::from(response.status.ok_or("the answer has no status")?.code);
-    let plain_status =
-        if code == Code::Unauthenticated { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN };
     match (code, response.http_response) {
         (Code::Ok, None) => Ok((StatusCode::OK, HeaderMap::new())),
         (Code::Ok, Some(HttpResponse::OkResponse(allowed))) => {
             Ok((StatusCode::OK, header_map(allowed.headers)?))
         }
-        (_, Some(HttpResponse::DeniedResponse(denied))) if denied.body.len() as u64 > limits.body_bytes => {
-            Err("the answer is larger than `max_response_body_bytes`".into())
-        }
         (_, Some(HttpResponse::DeniedResponse(denied))) => {
             let named =
                 denied.status.and_then(|status| StatusCode::from_u16(status.code.try_into().ok()?).ok());
-            Ok((
-                named.filter(|status| !status.is_success()).unwrap_or(plain_status),
-                header_map(denied.headers)?,
-            ))
+            let status = named
+                .filter(|status| !status.is_success())
+                .or(refusal_for(code))
+                .unwrap_or(StatusCode::FORBIDDEN);
+            let headers = if is_refusal(status) {
+                header_map(denied.headers).unwrap_or_default()
+            } else {
+                HeaderMap::new()
+            };
+            Ok((status, headers))
         }
-        (Code::PermissionDenied | Code::Unauthenticated, _) => Ok((plain_status, HeaderMap::new())),
-        _ => Err(format!("it answered {code:?} without a denial")),
+        _ => refusal_for(code)
+            .map(|status| (status, HeaderMap::new()))
+            .ok_or_else(|| format!("it answered {code:?} without a denial")),
     }
 }
 

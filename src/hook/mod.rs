@@ -75,7 +75,26 @@ struct Question<'a> {
     body: Option<Vec<u8>>,
 }
 
-/// 2xx, 401 or 403, with only the headers that may be passed on.
+/// Why a call gave no answer that could be used.
+enum Failure {
+    /// The hook is down, late or broken.
+    NoVerdict(String),
+    /// The hook answered with more than can be read at all. That may have been a refusal, so it never fails open.
+    Unreadable(String),
+}
+
+impl From<String> for Failure {
+    fn from(cause: String) -> Self {
+        Self::NoVerdict(cause)
+    }
+}
+
+/// A refusal counts from its status alone, whatever follows it.
+fn is_refusal(status: StatusCode) -> bool {
+    matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN | StatusCode::TOO_MANY_REQUESTS)
+}
+
+/// 2xx or a refusal, with only the headers that may be passed on.
 struct Answer {
     status: StatusCode,
     headers: Vec<(String, String)>,
@@ -114,12 +133,20 @@ impl Hook {
                 denial.headers = answer.headers.clone().into();
                 (denied, Err(denial.with_status(answer.status)))
             }
-            Err(cause) if self.fails_open => {
+            Err(Failure::NoVerdict(cause)) if self.fails_open => {
                 warn!(hook = self.name, event = "fail_open", "security: a request passed unchecked: {cause}");
                 (failed_open, Ok(Vec::new()))
             }
-            Err(cause) => (failed_closed, Err(unavailable(&cause))),
+            Err(Failure::NoVerdict(cause) | Failure::Unreadable(cause)) => {
+                (failed_closed, Err(unavailable(&cause)))
+            }
         }
+    }
+
+    /// The status of `hook_unavailable`, and the headers that a refusal may carry, for proxies that relay only
+    /// what they were told of.
+    pub fn client_facing(&self) -> (StatusCode, &[String]) {
+        (self.error_status, &self.for_client)
     }
 
     /// The most of a body that the proxy must buffer for this hook.
@@ -156,7 +183,11 @@ impl Hook {
         Ok(question)
     }
 
-    async fn recall_or_call(&self, question: &Question<'_>, credential: &str) -> Result<Arc<Answer>, String> {
+    async fn recall_or_call(
+        &self,
+        question: &Question<'_>,
+        credential: &str,
+    ) -> Result<Arc<Answer>, Failure> {
         let Some(memory) = &self.memory else { return self.call(question).await.map(Arc::new) };
         let key = fingerprint(&format!("{:?}", (credential, question.all_headers().collect::<Vec<_>>())));
         let asked_at = Instant::now();
@@ -165,28 +196,37 @@ impl Hook {
         }
         let answer = Arc::new(self.call(question).await?);
         let ttl = if answer.status.is_success() { memory.allow_ttl } else { memory.deny_ttl };
-        if !ttl.is_zero() {
+        // A rate limit ends when the hook says, not when our cache does.
+        if !ttl.is_zero() && answer.status != StatusCode::TOO_MANY_REQUESTS {
             memory.answers.insert(key, (answer.clone(), asked_at + ttl));
         }
         Ok(answer)
     }
 
-    async fn call(&self, question: &Question<'_>) -> Result<Answer, String> {
+    async fn call(&self, question: &Question<'_>) -> Result<Answer, Failure> {
         let late = |_| format!("no answer within {}", humantime::format_duration(self.timeout));
         let (status, headers) = tokio::time::timeout(self.timeout, self.endpoint.call(question, self.limits))
             .await
             .map_err(late)??;
-        let size: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
-        if size as u64 > self.limits.header_bytes {
-            return Err("the answer's headers are larger than `max_response_header_bytes`".into());
-        }
-        let copied: &[String] = match status {
-            status if status.is_success() => &self.for_backend,
-            StatusCode::UNAUTHORIZED => &self.for_client,
-            StatusCode::FORBIDDEN => &[],
-            status => return Err(format!("it answered {status}")),
+        let fits = |size: usize| size as u64 <= self.limits.header_bytes;
+        let mut copied = match status {
+            StatusCode::UNAUTHORIZED => copy(&headers, &self.for_client),
+            StatusCode::FORBIDDEN => Vec::new(),
+            StatusCode::TOO_MANY_REQUESTS => copy(&headers, &["retry-after".into()]),
+            status if !status.is_success() => return Err(format!("it answered {status}").into()),
+            _ if fits(headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum()) => {
+                copy(&headers, &self.for_backend)
+            }
+            _ => {
+                return Err("the answer's headers are larger than `max_response_header_bytes`"
+                    .to_owned()
+                    .into());
+            }
         };
-        Ok(Answer { status, headers: copy(&headers, copied) })
+        while !fits(copied.iter().map(|(name, value)| name.len() + value.len()).sum()) {
+            copied.pop();
+        }
+        Ok(Answer { status, headers: copied })
     }
 }
 

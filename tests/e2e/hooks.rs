@@ -20,19 +20,20 @@ use crate::support::{Gateway, Provider, RUNTIME, assert_has, eventually};
 type Calls = Arc<Mutex<Vec<(HeaderMap, String)>>>;
 
 /// What a hook answers, by the last segment of the path that it is asked about.
-fn scripted(path: &str) -> (u16, [(&'static str, String); 4], String) {
+fn scripted(path: &str) -> (u16, [(&'static str, String); 5], String) {
     let wanted = path.rsplit('/').next().unwrap();
     if wanted == "hang" {
         std::thread::sleep(Duration::from_secs(3));
     }
-    let filler = |name| "x".repeat(if wanted == name { 20_000 } else { 1 });
+    let filler = |name| "x".repeat(if wanted.ends_with(name) { 100_000 } else { 1 });
     let headers = [
         ("x-risk", "low".into()),
         ("x-other", filler("headers")),
         ("www-authenticate", "StepUp".into()),
         ("location", "/200".into()),
+        ("retry-after", "17".into()),
     ];
-    (wanted.parse().unwrap_or(if wanted == "body" { 403 } else { 200 }), headers, filler("body"))
+    (wanted.split('-').next().unwrap().parse().unwrap_or(200), headers, filler("body"))
 }
 
 fn over_http(calls: &Calls) -> Router {
@@ -45,7 +46,8 @@ fn over_http(calls: &Calls) -> Router {
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 Some((Ok::<_, std::io::Error>("x"), ()))
             };
-            return Body::from_stream(futures_util::stream::unfold((), drop)).into_response();
+            let status = StatusCode::from_u16(scripted(&path).0).unwrap();
+            return (status, Body::from_stream(futures_util::stream::unfold((), drop))).into_response();
         }
         let (status, headers, body) = scripted(&path);
         (StatusCode::from_u16(status).unwrap(), headers, body).into_response()
@@ -60,7 +62,7 @@ fn over_grpc() -> Router {
             let http = call.into_inner().attributes.unwrap().request.unwrap().http.unwrap();
             assert_eq!(http.headers["x-portcullis-hop"], "1");
             let (status, headers, body) =
-                tokio::task::block_in_place(|| scripted(&http.path.replace("drip", "hang")));
+                tokio::task::block_in_place(|| scripted(&http.path.replace("/drip", "/hang")));
             let (mut allowed, mut denied) = (OkHttpResponseBuilder::new(), DeniedHttpResponseBuilder::new());
             for (name, value) in headers {
                 allowed.add_header(name, &value, None, false);
@@ -103,6 +105,7 @@ fn every_transport_has_the_same_contract_and_limits() {
             format!("endpoint: 'grpcs://localhost:{}', {tls}", serve_tls(over_grpc(), &authority, true)),
         ),
         ("open", format!("endpoint: '{}', fail_mode: fail_open", plain.url())),
+        ("open-grpc", format!("endpoint: 'grpc://127.0.0.1:{}', fail_mode: fail_open", grpc.port)),
         ("gone", format!("endpoint: 'http://127.0.0.1:{}', error_status: 502", free_port())),
         ("unproven", format!("endpoint: 'https://localhost:{secure}', tls: {{ca_file: ca.pem}}")),
     ];
@@ -122,7 +125,7 @@ fn every_transport_has_the_same_contract_and_limits() {
     };
 
     std::thread::scope(|threads| {
-        for (name, _) in &hooks[..6] {
+        for (name, _) in &hooks[..7] {
             threads.spawn(move || {
                 let allowed = get(name, "200").send();
                 assert_eq!(
@@ -136,9 +139,21 @@ fn every_transport_has_the_same_contract_and_limits() {
                     "{name}"
                 );
                 assert_eq!(get(name, "401").send().all("www-authenticate"), ["StepUp"]);
-                for answer in ["302", "500", "headers", "body", "hang", "drip"] {
+                for (answer, status) in
+                    [("403-body", 403), ("401-headers", 401), ("403-drip", 403), ("429-body", 429)]
+                {
+                    assert_eq!(
+                        get(name, answer).outcome(),
+                        format!("{status} hook_denied"),
+                        "{name} {answer}"
+                    );
+                }
+                assert_eq!(get(name, "429").send().all("retry-after"), ["17"]);
+                // Over gRPC an allowing answer has no body.
+                let large = if name.contains("grpc") { "500-body" } else { "body" };
+                for answer in ["302", "500", "headers", large, "hang", "drip"] {
                     match get(name, answer).send() {
-                        reply if *name == "open" => assert_eq!(reply.saw("x-risk"), "", "{answer}"),
+                        reply if name.starts_with("open") => assert_eq!(reply.saw("x-risk"), "", "{answer}"),
                         reply => assert_eq!(reply.outcome(), "503 hook_unavailable", "{name} {answer}"),
                     }
                 }
