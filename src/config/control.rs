@@ -8,6 +8,7 @@ use tokio_rustls::rustls::ServerConfig;
 use url::Url;
 
 use super::{Checker, KeyPath, Listen, model};
+use crate::outbound::Roots;
 
 pub struct ControlSettings {
     pub role: Role,
@@ -21,7 +22,7 @@ pub struct ControlSettings {
 #[derive(Clone, PartialEq)]
 pub enum Role {
     Leader { listen: Listen, store: Database },
-    Follower { url: Url, roots: Option<String>, cache_file: Option<PathBuf> },
+    Follower { url: Url, roots: Option<Roots>, cache_file: Option<PathBuf> },
 }
 
 #[derive(Clone, PartialEq)]
@@ -72,9 +73,7 @@ impl ControlSettings {
         let role = match url {
             Some(url) => checker.endpoint(&at.key("url"), url).map(|url| Role::Follower {
                 url,
-                roots: checker
-                    .client_keys(&at, &model::ClientTls { ca_file: ca_file.clone(), ..Default::default() })
-                    .roots,
+                roots: ca_file.as_ref().and_then(|file| checker.roots(&at.key("ca_file"), file)),
                 cache_file: cache_file.as_ref().map(|file| checker.resolve(file)),
             }),
             None => leader(written, &at, checker),

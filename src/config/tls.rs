@@ -3,26 +3,14 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use tokio_rustls::rustls::crypto::CryptoProvider;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
-use tokio_rustls::rustls::{Error, RootCertStore, ServerConfig};
+use tokio_rustls::rustls::{Error, ServerConfig};
 
 use super::{Checker, KeyPath, model};
-
-fn provider() -> Arc<CryptoProvider> {
-    tokio_rustls::rustls::crypto::aws_lc_rs::default_provider().into()
-}
-
-/// What a client trusts and shows, checked and in PEM.
-#[derive(Clone, Default)]
-pub struct ClientKeys {
-    pub roots: Option<String>,
-    /// The certificate and its key.
-    pub identity: Option<(String, String)>,
-}
+use crate::outbound::{ClientTls, Roots, crypto_provider};
 
 impl Checker {
     /// `protocol` is what the listener speaks, by its ALPN name.
@@ -38,24 +26,19 @@ impl Checker {
             Some(file) => {
                 let at = at.key("client_ca_file");
                 let roots = self.roots(&at, file)?;
-                self.accept(
-                    &at,
-                    WebPkiClientVerifier::builder_with_provider(roots.into(), provider()).build(),
-                )?
+                self.accept(&at, roots.client_verifier())?
             }
         };
-        let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        let builder =
+            ServerConfig::builder_with_provider(crypto_provider()).with_safe_default_protocol_versions();
         let mut config =
             self.accept(at, builder)?.with_client_cert_verifier(verifier).with_cert_resolver(Arc::new(key?));
         config.alpn_protocols = vec![protocol.into()];
         Some(config.into())
     }
 
-    pub fn client_keys(&mut self, at: &KeyPath, written: &model::ClientTls) -> ClientKeys {
-        let roots = written.ca_file.as_ref().and_then(|file| {
-            self.roots(&at.key("ca_file"), file)?;
-            self.read_text(at, file)
-        });
+    pub fn client_tls(&mut self, at: &KeyPath, written: &model::ClientTls) -> ClientTls {
+        let roots = written.ca_file.as_ref().and_then(|file| self.roots(&at.key("ca_file"), file));
         let identity = match (&written.cert_file, &written.key_file) {
             (Some(cert_file), Some(key_file)) => self
                 .certified_key(at, cert_file, key_file)
@@ -63,23 +46,19 @@ impl Checker {
             (None, None) => None,
             _ => self.accept(at, Err("set both `cert_file` and `key_file`, or neither")),
         };
-        ClientKeys { roots, identity }
+        ClientTls { roots, identity }
     }
 
-    fn roots(&mut self, at: &KeyPath, file: &Path) -> Option<RootCertStore> {
-        let mut roots = RootCertStore::empty();
-        for certificate in self.certificates(at, file)? {
-            let added = roots.add(certificate);
-            self.accept(at, added.map_err(|_| format!("a certificate in {} is malformed", file.display())))?;
-        }
-        Some(roots)
+    pub fn roots(&mut self, at: &KeyPath, file: &Path) -> Option<Roots> {
+        let roots = Roots::parse(self.read_text(at, file)?.as_bytes());
+        self.accept(at, roots.map_err(|fault| format!("{}: {fault}", file.display())))
     }
 
     fn certified_key(&mut self, at: &KeyPath, cert_file: &Path, key_file: &Path) -> Option<SingleCertAndKey> {
         let (chain, at) = (self.certificates(&at.key("cert_file"), cert_file), at.key("key_file"));
         let key = self.private_key(&at, key_file)?;
         let (cert_file, key_file) = (cert_file.display(), key_file.display());
-        let pair = CertifiedKey::from_der(chain?, key, &provider()).map_err(|error| match error {
+        let pair = CertifiedKey::from_der(chain?, key, &crypto_provider()).map_err(|error| match error {
             Error::InconsistentKeys(_) => {
                 format!("{key_file} is not the key of the first certificate in {cert_file}")
             }

@@ -7,7 +7,7 @@ use reqwest::{Method, RequestBuilder, Response};
 use serde_json::Value;
 use url::Url;
 
-use crate::outbound::{self, Caller};
+use crate::outbound::{self, Caller, Roots};
 
 const MAX_ANSWER: u64 = 512 << 20;
 
@@ -17,10 +17,8 @@ pub struct ApiClient {
 }
 
 impl ApiClient {
-    pub fn new(url: Url, roots: Option<&str>) -> Result<Self> {
-        let roots =
-            roots.map(|pem| outbound::parse_certificates(pem.as_bytes())).transpose().map_err(Error::msg)?;
-        Ok(Self { url, caller: Caller::trusting(roots) })
+    pub fn new(url: Url, roots: Option<Roots>) -> Self {
+        Self { url, caller: Caller::trusting(roots) }
     }
 
     pub fn request(

@@ -105,7 +105,7 @@ impl Control {
                 }
                 let follower = Arc::new(Follower::new(
                     replica.clone(),
-                    ApiClient::new(url.clone(), roots.as_deref())?,
+                    ApiClient::new(url.clone(), roots.clone()),
                     &settings.token,
                 ));
                 if let Ok(outcome) = timeout(Duration::from_secs(3), follower.sync()).await {
@@ -223,7 +223,7 @@ pub async fn with_stored(file: Snapshot) -> Result<(Snapshot, Vec<String>)> {
         }
         Role::Follower { url, roots, cache_file } => {
             let fetched =
-                follower::fetch(&ApiClient::new(url.clone(), roots.as_deref())?, &settings.token, None).await;
+                follower::fetch(&ApiClient::new(url.clone(), roots.clone()), &settings.token, None).await;
             match (fetched, cache_file.as_ref().filter(|path| path.exists())) {
                 (Err(cause), Some(path)) => {
                     CacheFile::at(path, settings.encryption_key)?.read()?.ok_or(cause)?

@@ -6,18 +6,18 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode};
-use reqwest::{Client, Identity};
+use reqwest::Client;
 use url::{Host, Url};
 
 use super::{Failure, Limits, Question, grpc, is_refusal};
-use crate::config::{Checker, ClientKeys, KeyPath, Listen, model};
-use crate::outbound;
+use crate::config::{Checker, KeyPath, Listen, model};
+use crate::outbound::{self, ClientTls};
 
 /// Its client is made on first use, as `validate` needs none.
 pub struct Endpoint {
     /// `http` or `https`, for gRPC too.
     url: Url,
-    keys: ClientKeys,
+    tls: ClientTls,
     connect_timeout: Duration,
     kind: Kind,
 }
@@ -35,8 +35,7 @@ impl Endpoint {
         at: &KeyPath,
         checker: &mut Checker,
     ) -> Option<Self> {
-        let keys =
-            written.tls.as_ref().map(|tls| checker.client_keys(&at.key("tls"), tls)).unwrap_or_default();
+        let tls = written.tls.as_ref().map(|tls| checker.client_tls(&at.key("tls"), tls)).unwrap_or_default();
         let (at, http) = (at.key("endpoint"), |socket| Kind::Http { socket, client: OnceLock::new() });
         let (url, kind) = match written.endpoint.split_once("://") {
             Some(("http" | "https", _)) => (written.endpoint.clone(), http(None)),
@@ -50,7 +49,7 @@ impl Endpoint {
                     .accept(&at, Err("expected https://, http://, unix://PATH, grpc:// or grpcs://"));
             }
         };
-        let endpoint = Self { url: checker.endpoint(&at, &url)?, keys, connect_timeout, kind };
+        let endpoint = Self { url: checker.endpoint(&at, &url)?, tls, connect_timeout, kind };
         if written.tls.is_some() && endpoint.url.scheme() != "https" {
             checker.error(&at, "`tls` needs https:// or grpcs://");
         }
@@ -113,7 +112,7 @@ impl Endpoint {
             }
             Kind::Grpc(channel) => {
                 let channel = channel
-                    .get_or_init(|| grpc::channel(&self.url, &self.keys, self.connect_timeout))
+                    .get_or_init(|| grpc::channel(&self.url, &self.tls, self.connect_timeout))
                     .clone()?;
                 grpc::check(channel, question, limits).await
             }
@@ -138,17 +137,11 @@ impl Endpoint {
         if let Some(socket) = socket {
             builder = builder.unix_socket(socket.clone());
         }
-        if let Some(roots) = &self.keys.roots {
-            builder = builder.tls_certs_only(outbound::parse_certificates(roots.as_bytes())?);
-        } else if self.url.scheme() == "http" {
+        builder = match self.url.scheme() {
             // Loading the system's roots would take much of the first call's time.
-            builder = builder.tls_certs_only([]);
-        }
-        if let Some((certificate, key)) = &self.keys.identity {
-            builder = builder.identity(
-                Identity::from_pem(format!("{certificate}\n{key}").as_bytes()).map_err(outbound::describe)?,
-            );
-        }
+            "http" => builder.tls_certs_only([]),
+            _ => builder.tls_backend_preconfigured(self.tls.for_http()?),
+        };
         builder.build().map_err(outbound::describe)
     }
 }

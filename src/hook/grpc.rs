@@ -10,26 +10,19 @@ use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
 use envoy_types::pb::envoy::service::auth::v3::{AttributeContext, CheckRequest, CheckResponse};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use tonic::Code;
-use tonic::transport::{Certificate, Channel, ClientTlsConfig, Identity};
+use tonic::transport::Channel;
 use url::Url;
 
 use super::{Failure, Limits, Question, is_refusal};
-use crate::config::ClientKeys;
+use crate::outbound::ClientTls;
 
 /// A message must be decoded whole before its status shows, so this is far above the limits on an answer.
 const MAX_MESSAGE: usize = 4 << 20;
 
-pub fn channel(url: &Url, keys: &ClientKeys, connect_timeout: Duration) -> Result<Channel, String> {
+pub fn channel(url: &Url, tls: &ClientTls, connect_timeout: Duration) -> Result<Channel, String> {
     let mut endpoint = Channel::from_shared(url.to_string()).map_err(|error| error.to_string())?;
     if url.scheme() == "https" {
-        let mut tls = match &keys.roots {
-            Some(roots) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(roots)),
-            None => ClientTlsConfig::new().with_enabled_roots(),
-        };
-        if let Some((certificate, key)) = &keys.identity {
-            tls = tls.identity(Identity::from_pem(certificate, key));
-        }
-        endpoint = endpoint.tls_config(tls).map_err(|error| error.to_string())?;
+        endpoint = tls.for_grpc(endpoint)?;
     }
     // Without pings, one connection that died silently would fail every call.
     Ok(endpoint

@@ -15,7 +15,7 @@ use super::terms::{Terms, is_logout_token};
 use super::token::Unverified;
 use super::{Claims, Identity, Place, issue_time};
 use crate::config::{Checker, KeyPath, model};
-use crate::outbound::{self, Caller};
+use crate::outbound::{self, Caller, Roots};
 use crate::reply::{Denial, Reason, clip};
 
 pub type Issuers = BTreeMap<String, Arc<Issuer>>;
@@ -69,8 +69,7 @@ impl Issuer {
         ];
         let name: Arc<str> = name.into();
         let [_, ca, _] = &material;
-        let roots =
-            ca.as_ref().and_then(|pem| checker.accept(&at.key("ca_file"), outbound::parse_certificates(pem)));
+        let roots = ca.as_ref().and_then(|pem| checker.accept(&at.key("ca_file"), Roots::parse(pem)));
         let names = [&written.issuer].into_iter().chain(&written.aliases).cloned().collect();
         let token_file = written.token_file.as_ref().map(|file| checker.resolve(file));
         let remote =

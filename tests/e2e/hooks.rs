@@ -54,7 +54,7 @@ fn over_http(calls: &Calls) -> Router {
     })
 }
 
-fn over_grpc() -> Router {
+pub fn over_grpc() -> Router {
     Mock::method(
         Router::new(),
         "/envoy.service.auth.v3.Authorization/Check",

@@ -2,6 +2,7 @@
 
 mod admin;
 mod browser;
+mod ca_files;
 mod commands;
 mod decisions;
 mod edge;

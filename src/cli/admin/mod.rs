@@ -16,6 +16,7 @@ use crate::config::{Listen, Role, parse_json};
 use crate::control::api::WARNING_HEADER;
 use crate::control::api::routes::{ROUTES, Route};
 use crate::control::client::{self, ApiClient};
+use crate::outbound::Roots;
 use crate::request::encode_component;
 
 #[derive(Args)]
@@ -109,12 +110,11 @@ impl Options {
                 (None, None) => ("http://127.0.0.1:9193".into(), None),
             };
         if let Some(path) = &self.ca_file {
-            roots = Some(
-                std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?,
-            );
+            let read = || Roots::parse(&std::fs::read(path)?).map_err(Error::msg);
+            roots = Some(read().with_context(|| format!("cannot read {}", path.display()))?);
         }
         let token = self.token.clone().or(control.map(|control| control.token.clone()));
-        let api = ApiClient::new(crate::outbound::parse_url(&url).map_err(Error::msg)?, roots.as_deref())?;
+        let api = ApiClient::new(crate::outbound::parse_url(&url).map_err(Error::msg)?, roots);
         Ok((api, token.context("set PORTCULLIS_ADMIN_TOKEN, or give --token or --config")?))
     }
 }

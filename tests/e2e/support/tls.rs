@@ -65,14 +65,26 @@ impl Authority {
 
 /// Serves as `localhost` until the tests end, and returns the port.
 pub fn serve_tls(router: Router, authority: &Authority, needs_client_certificate: bool) -> u16 {
-    let (certificate, key) = authority.issue("localhost");
-    let mut roots = RootCertStore::empty();
-    roots.add(authority.0.der().clone()).unwrap();
+    serve_as(router, authority.issue("localhost"), needs_client_certificate.then_some(authority))
+}
+
+/// A certificate and its key as `openssl req -x509` makes them, so it calls itself an authority.
+pub fn self_signed(name: &str, (first_year, last_year): (i32, i32)) -> (String, String) {
+    let (mut parameters, key) =
+        (CertificateParams::new([name.into()]).unwrap(), KeyPair::generate().unwrap());
+    parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    parameters.not_before = rcgen::date_time_ymd(first_year, 1, 1);
+    parameters.not_after = rcgen::date_time_ymd(last_year, 1, 1);
+    (parameters.self_signed(&key).unwrap().pem(), key.serialize_pem())
+}
+
+pub fn serve_as(router: Router, (certificate, key): (String, String), clients_of: Option<&Authority>) -> u16 {
     let provider = Arc::new(tokio_rustls::rustls::crypto::aws_lc_rs::default_provider());
-    let verifier = match needs_client_certificate {
-        true => WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build().unwrap(),
-        false => WebPkiClientVerifier::no_client_auth(),
-    };
+    let verifier = clients_of.map_or_else(WebPkiClientVerifier::no_client_auth, |authority| {
+        let mut roots = RootCertStore::empty();
+        roots.add(authority.0.der().clone()).unwrap();
+        WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build().unwrap()
+    });
     let chain = vec![CertificateDer::from_pem_slice(certificate.as_bytes()).unwrap()];
     let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).unwrap();
     let builder =

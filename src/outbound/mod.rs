@@ -1,13 +1,17 @@
 //! HTTP calls that the server makes, each bounded in time and size.
 
+mod tls;
+
 use std::error::Error;
 use std::sync::OnceLock;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 use reqwest::redirect::Policy;
-use reqwest::{Certificate, Client, ClientBuilder, Response, StatusCode};
+use reqwest::{Client, ClientBuilder, Response, StatusCode};
 use url::{Host, Url};
+
+pub use tls::{ClientTls, Roots, crypto_provider};
 
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 pub const USER_AGENT: &str = concat!("portcullis/", env!("CARGO_PKG_VERSION"));
@@ -44,15 +48,10 @@ pub fn is_outage(status: StatusCode) -> bool {
     status.is_server_error() || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS)
 }
 
-pub fn parse_certificates(pem: &[u8]) -> Result<Vec<Certificate>, String> {
-    let certificates = Certificate::from_pem_bundle(pem).ok().filter(|found| !found.is_empty());
-    certificates.ok_or_else(|| "the file holds no PEM certificate".into())
-}
-
 /// Makes its clients on first use: loading the system's roots is slow, and `validate` needs none.
 #[derive(Default)]
 pub struct Caller {
-    private_roots: Option<Vec<Certificate>>,
+    private_roots: Option<Roots>,
     follows_redirects: bool,
     /// Loopback never goes through `HTTPS_PROXY`, so it has a client of its own.
     local: OnceLock<Result<Client, String>>,
@@ -60,7 +59,7 @@ pub struct Caller {
 }
 
 impl Caller {
-    pub fn trusting(private_roots: Option<Vec<Certificate>>) -> Self {
+    pub fn trusting(private_roots: Option<Roots>) -> Self {
         Self { private_roots, ..Self::default() }
     }
 
@@ -79,8 +78,9 @@ impl Caller {
     }
 
     fn build(&self, mut builder: ClientBuilder) -> Result<Client, String> {
-        if let Some(roots) = &self.private_roots {
-            builder = builder.tls_certs_only(roots.iter().cloned());
+        if self.private_roots.is_some() {
+            let tls = ClientTls { roots: self.private_roots.clone(), identity: None };
+            builder = builder.tls_backend_preconfigured(tls.for_http()?);
         }
         let redirects = Policy::custom(|attempt| {
             let was_secure = attempt.previous().iter().any(|url| url.scheme() == "https");
