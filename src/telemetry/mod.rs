@@ -1,5 +1,6 @@
 //! Metrics, traces and logs. Nothing here makes a request wait.
 
+mod collector;
 mod decision_log;
 mod metrics;
 mod otlp;

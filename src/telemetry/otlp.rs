@@ -11,15 +11,17 @@ use opentelemetry::metrics::{AsyncInstrument, Histogram, MeterProvider};
 use opentelemetry::propagation::TextMapPropagator;
 use opentelemetry::trace::{Span, SpanKind, Status, Tracer, TracerProvider};
 use opentelemetry::{Context, KeyValue};
-use opentelemetry_otlp::{MetricExporter, SpanExporter, WithExportConfig, WithTonicConfig};
+use opentelemetry_otlp::{
+    MetricExporter, Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
+};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::metrics::SdkMeterProvider;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
 use prometheus::proto::MetricFamily;
-use tonic::transport::ClientTlsConfig;
 
 use super::Record;
+use super::collector::{Collector, Signal, variable};
 use super::metrics::{DURATION, DURATION_BUCKETS};
 use crate::reply::clip;
 
@@ -34,21 +36,19 @@ pub struct Otlp {
 impl Otlp {
     /// `None` unless the file or the `OTEL_*` variables name a collector.
     pub fn start(configured: Option<&str>) -> anyhow::Result<Option<Self>> {
-        let [for_traces, for_metrics] = ["TRACES", "METRICS"].map(|signal| endpoint(configured, signal));
-        if for_traces.is_none() && for_metrics.is_none() {
-            return Ok(None);
-        }
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let otlp = {
             let _inside = runtime.enter();
+            let traces = || Signal("TRACES").collector(configured)?.map(traces).transpose();
+            let metrics = || Signal("METRICS").collector(configured)?.map(metrics).transpose();
             Self {
-                traces: for_traces.map(traces).transpose().context("cannot send traces by OTLP over gRPC")?,
-                metrics: for_metrics
-                    .map(metrics)
-                    .transpose()
-                    .context("cannot send metrics by OTLP over gRPC")?,
+                traces: traces().context("cannot send traces by OTLP")?,
+                metrics: metrics().context("cannot send metrics by OTLP")?,
             }
         };
+        if otlp.traces.is_none() && otlp.metrics.is_none() {
+            return Ok(None);
+        }
         std::thread::Builder::new()
             .name("otlp".into())
             .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
@@ -117,25 +117,19 @@ impl Otlp {
     }
 }
 
-fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.is_empty())
-}
-
-fn endpoint(configured: Option<&str>, signal: &str) -> Option<String> {
-    let is =
-        |name: &str, wanted: &str| variable(name).is_some_and(|value| value.eq_ignore_ascii_case(wanted));
-    let is_off = is("OTEL_SDK_DISABLED", "true") || is(&format!("OTEL_{signal}_EXPORTER"), "none");
-    let named = configured
-        .map(String::from)
-        .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{signal}_ENDPOINT")))
-        .or_else(|| variable("OTEL_EXPORTER_OTLP_ENDPOINT"));
-    named.filter(|_| !is_off)
-}
-
-fn aim<B: WithExportConfig + WithTonicConfig>(builder: B, endpoint: String) -> B {
-    let is_plain = endpoint.starts_with("http://");
-    let builder = builder.with_endpoint(endpoint);
-    if is_plain { builder } else { builder.with_tls_config(ClientTlsConfig::new().with_enabled_roots()) }
+/// The builders of the two signals have the same methods, and no trait in common.
+macro_rules! exporter {
+    ($builder:expr, $collector:expr) => {
+        match $collector {
+            Collector::Grpc(channel) => $builder.with_tonic().with_channel(channel).build(),
+            Collector::Http { url, client } => $builder
+                .with_http()
+                .with_protocol(Protocol::HttpBinary)
+                .with_endpoint(url)
+                .with_http_client(client)
+                .build(),
+        }
+    };
 }
 
 fn resource() -> Resource {
@@ -146,15 +140,15 @@ fn resource() -> Resource {
     if is_named { builder } else { builder.with_service_name(NAME) }.build()
 }
 
-fn traces(endpoint: String) -> anyhow::Result<(SdkTracerProvider, SdkTracer)> {
-    let exporter = aim(SpanExporter::builder().with_tonic(), endpoint).build()?;
+fn traces(collector: Collector) -> anyhow::Result<(SdkTracerProvider, SdkTracer)> {
+    let exporter = exporter!(SpanExporter::builder(), collector)?;
     let provider =
         SdkTracerProvider::builder().with_resource(resource()).with_batch_exporter(exporter).build();
     Ok((provider.clone(), provider.tracer(NAME)))
 }
 
-fn metrics(endpoint: String) -> anyhow::Result<(SdkMeterProvider, Histogram<f64>)> {
-    let exporter = aim(MetricExporter::builder().with_tonic(), endpoint).build()?;
+fn metrics(collector: Collector) -> anyhow::Result<(SdkMeterProvider, Histogram<f64>)> {
+    let exporter = exporter!(MetricExporter::builder(), collector)?;
     let provider =
         SdkMeterProvider::builder().with_resource(resource()).with_periodic_exporter(exporter).build();
     let duration =

@@ -3,6 +3,8 @@
 use std::sync::{Arc, Mutex};
 
 use axum::Router;
+use axum::body::Bytes;
+use axum::routing::{MethodRouter, post};
 use opentelemetry_proto::tonic::collector::metrics::v1::ExportMetricsServiceRequest;
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
 use opentelemetry_proto::tonic::metrics::v1::Metric;
@@ -10,6 +12,7 @@ use opentelemetry_proto::tonic::trace::v1::Span;
 
 use crate::support::check::Check;
 use crate::support::mock::Mock;
+use crate::support::tls::{Authority, serve_tls};
 use crate::support::{Gateway, Provider, assert_has, eventually};
 
 const TRACE: &str = "0af7651916cd43dd8448eb211c80319c";
@@ -21,6 +24,12 @@ struct Received {
 }
 
 fn collector() -> (Mock, Arc<Mutex<Received>>) {
+    let (router, received) = receiver();
+    (Mock::grpc(router), received)
+}
+
+/// It takes both gRPC and protobuf over HTTP.
+fn receiver() -> (Router, Arc<Mutex<Received>>) {
     let received = Arc::new(Mutex::new(Received::default()));
     let (for_spans, for_metrics) = (received.clone(), received.clone());
     let spans = move |call: tonic::Request<ExportTraceServiceRequest>| {
@@ -32,11 +41,21 @@ fn collector() -> (Mock, Arc<Mutex<Received>>) {
             call.into_inner().resource_metrics.into_iter().flat_map(|resource| resource.scope_metrics);
         for_metrics.lock().unwrap().metrics.extend(scopes.flat_map(|scope| scope.metrics));
     };
-    let router =
-        Mock::method(Router::new(), "/opentelemetry.proto.collector.trace.v1.TraceService/Export", spans);
+    fn posted<Q: prost::Message + Default>(
+        take: impl Fn(tonic::Request<Q>) + Clone + Send + Sync + 'static,
+    ) -> MethodRouter {
+        post(move |body: Bytes| {
+            take(tonic::Request::new(Q::decode(body).unwrap()));
+            std::future::ready(())
+        })
+    }
+    let router = Router::new()
+        .route("/v1/traces", posted(spans.clone()))
+        .route("/v1/metrics", posted(metrics.clone()));
+    let router = Mock::method(router, "/opentelemetry.proto.collector.trace.v1.TraceService/Export", spans);
     let router =
         Mock::method(router, "/opentelemetry.proto.collector.metrics.v1.MetricsService/Export", metrics);
-    (Mock::grpc(router), received)
+    (router, received)
 }
 
 fn with_tracing(envoy: String, collector_port: u16) -> String {
@@ -110,6 +129,36 @@ fn the_standard_variable_works_and_waiting_spans_are_sent_at_the_end() {
     let parents: Vec<_> =
         received.lock().unwrap().spans.iter().map(|span| span.parent_span_id.clone()).collect();
     assert_eq!(parents, [255_u64.to_be_bytes()]);
+}
+
+#[test]
+fn the_variables_choose_the_protocol_and_the_certificates() {
+    for (protocol, is_secure) in [("http/protobuf", false), ("http/protobuf", true), ("grpc", true)] {
+        let ((router, received), authority, mut gateway) =
+            (receiver(), Authority::new(), Gateway::prepare(""));
+        let (plain, port) = (Mock::serve(router.clone()), serve_tls(router, &authority, true));
+        gateway.write("ca.pem", authority.pem());
+        authority.issue_to(&gateway, "client", "gateway");
+        let path = |name| gateway.path(name).display().to_string();
+        gateway.environment = vec![
+            (
+                "OTEL_EXPORTER_OTLP_ENDPOINT",
+                if is_secure { format!("https://localhost:{port}") } else { plain.url() },
+            ),
+            ("OTEL_EXPORTER_OTLP_PROTOCOL", protocol.into()),
+            ("OTEL_EXPORTER_OTLP_CERTIFICATE", path("ca.pem")),
+            ("OTEL_EXPORTER_OTLP_CLIENT_CERTIFICATE", path("client.pem")),
+            ("OTEL_EXPORTER_OTLP_CLIENT_KEY", path("client.key")),
+            ("OTEL_BSP_SCHEDULE_DELAY", "50".into()),
+            ("OTEL_METRIC_EXPORT_INTERVAL", "100".into()),
+        ];
+        let gateway = gateway.serve();
+        Check::get("a", "/").send(&gateway.channel());
+        eventually(&format!("both signals have arrived by {protocol}"), || {
+            let received = received.lock().unwrap();
+            !received.spans.is_empty() && !received.metrics.is_empty()
+        });
+    }
 }
 
 #[test]

@@ -27,7 +27,7 @@ pub struct Server {
     pub decision_log: DecisionLog,
     /// The memory that verified tokens may take, and opened sessions again.
     pub token_cache_size: Size,
-    /// Where traces and metrics are sent, by OTLP over gRPC.
+    /// Where traces and metrics are sent, by OTLP. It speaks gRPC unless `OTEL_EXPORTER_OTLP_PROTOCOL` says otherwise.
     pub otlp_endpoint: Option<String>,
 }
 
