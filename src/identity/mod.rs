@@ -2,6 +2,7 @@
 
 mod cache;
 mod claims;
+mod claims_read;
 mod issue_time;
 mod issuer;
 mod json;
@@ -22,6 +23,7 @@ use serde_json::{Map, Value};
 
 pub use cache::{Fingerprint, TokenCache, fingerprint};
 pub use claims::{ClaimName, EmailTrust, Mapping, scalar_text, whole_seconds};
+pub use claims_read::ClaimsRead;
 pub use issuer::{Issuer, Issuers};
 pub use json::parse_object;
 #[cfg(any(fuzzing, test))]

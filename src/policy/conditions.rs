@@ -214,12 +214,7 @@ impl Condition {
                 if script.reads("groups") {
                     groups()?;
                 }
-                for path in paths.iter().take(if script.reads("request") { usize::MAX } else { 1 }) {
-                    if !script.run(identity, subject, path)? {
-                        return Ok(false);
-                    }
-                }
-                !paths.is_empty()
+                script.accepts(identity, subject, paths)?
             }
         })
     }

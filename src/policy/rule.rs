@@ -50,6 +50,7 @@ impl Rule {
         if let Some(script) =
             written.script.as_ref().and_then(|text| checker.accept(&at.key("script"), Script::compile(text)))
         {
+            script.warnings().into_iter().for_each(|warning| checker.warn(&at.key("script"), warning));
             conditions.add_script(script);
         }
         if written.action == Action::Deny && written.hook.is_some() {

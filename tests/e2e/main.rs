@@ -24,6 +24,7 @@ mod odd_paths;
 mod resources;
 mod revocation;
 mod routes;
+mod scripts;
 mod serving;
 mod store;
 mod support;

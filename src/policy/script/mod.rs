@@ -1,59 +1,25 @@
 //! Rhai scripts: compiled at load, and run without I/O under fixed limits.
 
-use std::sync::LazyLock;
+mod analysis;
+mod budget;
+mod engine;
+mod record;
 
-use rhai::packages::{Package, StandardPackage};
-use rhai::{
-    AST, Array, Dynamic, Engine, EvalAltResult, FLOAT, INT, ImmutableString, Map, OptimizationLevel,
-    Position, Scope,
-};
+use std::borrow::Cow;
+
+use rhai::{AST, Array, Dynamic, EvalAltResult, Map, Scope};
 
 use super::conditions::Subject;
-use crate::identity::Identity;
+use crate::identity::{ClaimsRead, Identity};
 use crate::reply::{Denial, Reason};
+use budget::Budget;
+use engine::ENGINE;
+use record::{REQUEST_FIELDS, Record, USER_FIELDS};
 
-const MAX_OPERATIONS: u64 = 100_000;
-const MAX_TEXT: usize = 128 << 10;
 const VARIABLES: [&str; 7] = ["user", "groups", "roles", "attributes", "scopes", "claims", "request"];
 
-static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
-    let mut engine = Engine::new_raw();
-    StandardPackage::new().register_into_engine(&mut engine);
-    let no_sleep = || -> Result<(), Box<EvalAltResult>> { Err("scripts may not sleep".into()) };
-    engine
-        .register_fn("sleep", move |_: INT| no_sleep())
-        .register_fn("sleep", move |_: FLOAT| no_sleep())
-        // The built-in ones make the whole result before any limit is checked.
-        .register_fn("replace", |text: &mut ImmutableString, from: &str, to: &str| replace(text, from, to))
-        .register_fn("replace", |text: &mut ImmutableString, from: char, to: &str| {
-            replace(text, &from.to_string(), to)
-        })
-        // No limit counts what a function pointer holds.
-        .disable_symbol("curry")
-        .disable_symbol("eval")
-        .set_strict_variables(true)
-        .set_optimization_level(OptimizationLevel::Simple)
-        .set_max_operations(MAX_OPERATIONS)
-        .set_max_call_levels(8)
-        .set_max_expr_depths(64, 32)
-        .set_max_variables(64)
-        .set_max_string_size(MAX_TEXT)
-        .set_max_array_size(10_000)
-        .set_max_map_size(10_000);
-    engine
-});
-
-fn replace(text: &mut ImmutableString, from: &str, to: &str) -> Result<(), Box<EvalAltResult>> {
-    if text.matches(from).count().saturating_mul(to.len()) > MAX_TEXT {
-        return Err(EvalAltResult::ErrorDataTooLarge("text".into(), Position::NONE).into());
-    }
-    if !text.is_empty() {
-        *text = text.replace(from, to).into();
-    }
-    Ok(())
-}
-
 pub struct Script {
+    pub claims_read: ClaimsRead,
     ast: AST,
     /// The variables that the script names. Only these are built for a run.
     reads: Vec<&'static str>,
@@ -73,15 +39,36 @@ impl Script {
         }
         let ast = compile_without("").map_err(|error| format!("the script does not compile: {error}"))?;
         let is_read = |name: &&str| source.contains(name) && compile_without(name).is_err();
-        Ok(Self { ast, reads: VARIABLES.into_iter().filter(is_read).collect() })
+        let reads: Vec<_> = VARIABLES.into_iter().filter(is_read).collect();
+        let claims_read = analysis::claims_read(if reads.contains(&"claims") { source } else { "" });
+        Ok(Self { ast, reads, claims_read })
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        analysis::warnings(&self.ast)
     }
 
     pub fn reads(&self, variable: &str) -> bool {
         self.reads.contains(&variable)
     }
 
-    /// Runs with `path` as the reading of the request's path.
-    pub fn run(&self, identity: &Identity, subject: &Subject<'_>, path: &str) -> Result<bool, Denial> {
+    /// Whether it accepts each reading of the path. They share one budget, since a client chooses how many there are.
+    pub fn accepts(
+        &self,
+        identity: &Identity,
+        subject: &Subject<'_>,
+        paths: &[Cow<'_, str>],
+    ) -> Result<bool, Denial> {
+        let _budget = Budget::start();
+        for path in paths.iter().take(if self.reads("request") { usize::MAX } else { 1 }) {
+            if !self.run(identity, subject, path)? {
+                return Ok(false);
+            }
+        }
+        Ok(!paths.is_empty())
+    }
+
+    fn run(&self, identity: &Identity, subject: &Subject<'_>, path: &str) -> Result<bool, Denial> {
         let mut scope = Scope::new();
         for &name in &self.reads {
             scope.push_dynamic(name, variable(name, identity, subject, path));
@@ -100,11 +87,10 @@ fn variable(name: &str, identity: &Identity, subject: &Subject<'_>, path: &str) 
     let list = |items: &[String]| items.iter().cloned().map(Dynamic::from).collect::<Array>().into();
     let text = |value: &Option<String>| value.clone().map_or(Dynamic::UNIT, Dynamic::from);
     match name {
-        "user" => object([
-            ("id", identity.user.as_str().into()),
-            ("email", text(&identity.email)),
-            ("name", text(&identity.name)),
-        ]),
+        "user" => Record::with(
+            USER_FIELDS,
+            [identity.user.as_str().into(), text(&identity.email), text(&identity.name)],
+        ),
         "groups" => list(identity.groups.as_deref().unwrap_or_default()),
         "roles" => list(&identity.roles),
         "scopes" => list(&identity.scopes),
@@ -121,24 +107,19 @@ fn variable(name: &str, identity: &Identity, subject: &Subject<'_>, path: &str) 
                     .or_insert_with(|| value.into());
             }
             let method = subject.request.method.to_ascii_uppercase();
-            object([
-                ("method", method.into()),
-                ("host", subject.host.into()),
-                ("path", path.into()),
-                ("headers", headers.into()),
-            ])
+            Record::with(REQUEST_FIELDS, [method.into(), subject.host.into(), path.into(), headers.into()])
         }
     }
-}
-
-fn object<const N: usize>(members: [(&str, Dynamic); N]) -> Dynamic {
-    members.into_iter().map(|(name, value)| (name.into(), value)).collect::<Map>().into()
 }
 
 /// Rhai's own messages can quote values, and a value can be a cookie. These name only the kind.
 fn describe(error: &EvalAltResult) -> String {
     let what = match error.unwrap_inner() {
         EvalAltResult::ErrorTooManyOperations(_) => "passed the limit of 100,000 operations".into(),
+        EvalAltResult::ErrorTerminated(..) => "passed the limit of 25 ms of CPU time".into(),
+        EvalAltResult::ErrorPropertyNotFound(..) => {
+            "read a field that `user` or `request` does not have".into()
+        }
         EvalAltResult::ErrorDataTooLarge(..) | EvalAltResult::ErrorTooManyVariables(_) => {
             "passed its memory limit".into()
         }
