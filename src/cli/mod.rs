@@ -42,7 +42,7 @@ enum Command {
     /// Answer Envoy's checks; reloads when the file changes, and drains on SIGTERM
     Serve(ConfigFile),
     /// Report every fault in a configuration, without using the network
-    Validate(ConfigFile),
+    Validate(validate::Options),
     /// Show each step of the decision for one request
     Explain(explain::Options),
     /// Check the decisions for a file of cases, and list the policies that none reached
@@ -102,7 +102,7 @@ const CANNOT_DECIDE: u8 = 2;
 pub fn run_command_line() -> ExitCode {
     let (outcome, failure) = match CommandLine::parse().command {
         Command::Serve(file) => (serve::run(&file), ExitCode::FAILURE),
-        Command::Validate(file) => (validate::run(&file), ExitCode::FAILURE),
+        Command::Validate(options) => (validate::run(&options), ExitCode::FAILURE),
         Command::Explain(options) => (explain::run(&options), CANNOT_DECIDE.into()),
         Command::Test(options) => (test::run(&options), ExitCode::FAILURE),
         Command::Schema => (describe::schema(), ExitCode::FAILURE),

@@ -82,6 +82,15 @@ impl Checker {
         self.report(Severity::Warning, at, message.into());
     }
 
+    /// Reports what `check` finds as warnings, for files that another program needs and we do not.
+    pub fn only_warn(&mut self, check: impl FnOnce(&mut Self)) {
+        let mut inner = Self { tree: self.tree.clone(), ..Self::new(&self.file) };
+        check(&mut inner);
+        for Fault { line, key, message, .. } in inner.faults {
+            self.record(Severity::Warning, line, key, message);
+        }
+    }
+
     /// Unwraps a result, with its error as a fault at `at`.
     pub fn accept<T>(&mut self, at: &KeyPath, result: Result<T, impl ToString>) -> Option<T> {
         result.map_err(|error| self.error(at, error.to_string())).ok()
@@ -170,6 +179,15 @@ impl Checker {
             at,
             value.and_then(|v| if v.is_empty() { Err("the secret is empty".into()) } else { Ok(v) }),
         )
+    }
+
+    /// A secret whose every byte counts, so that dropping a final line break would change one that works today.
+    pub fn exact_secret(&mut self, at: &KeyPath, secret: &Secret) -> Option<String> {
+        let value = self.secret(at, secret)?;
+        if value.ends_with(['\r', '\n']) {
+            self.warn(at, "the secret ends in a line break, which is used as part of it; remove the break unless that is meant");
+        }
+        Some(value)
     }
 
     /// A secret of 32 bytes in base64.

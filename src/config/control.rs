@@ -108,7 +108,7 @@ impl ControlSettings {
 
 fn leader(written: &model::Control, at: &KeyPath, checker: &mut Checker) -> Option<Role> {
     let url = match &written.store {
-        Some(secret) => checker.secret(&at.key("store"), secret)?,
+        Some(secret) => checker.exact_secret(&at.key("store"), secret)?,
         None => "sqlite://portcullis.db".into(),
     };
     let store = match url.split_once("://") {

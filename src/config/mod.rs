@@ -8,6 +8,7 @@ mod checker;
 mod control;
 mod fault;
 pub mod model;
+mod placeholders;
 mod reader;
 mod schema;
 #[cfg(test)]
@@ -46,6 +47,7 @@ pub fn load_other<T: serde::de::DeserializeOwned>(file: &Path) -> (Option<T>, Ch
     let mut checker = Checker::new(file);
     let value = checker.read_document().and_then(|mut tree| {
         checker.locate_in(tree.clone());
+        placeholders::check(&tree, &KeyPath::ROOT, &mut checker);
         reader::read(&mut tree, &KeyPath::ROOT, &mut checker)
     });
     (value, checker)
@@ -53,6 +55,7 @@ pub fn load_other<T: serde::de::DeserializeOwned>(file: &Path) -> (Option<T>, Ch
 
 fn read_config(mut tree: Node, checker: &mut Checker) -> Option<Config> {
     checker.locate_in(tree.clone());
+    placeholders::check(&tree, &KeyPath::ROOT, checker);
     let mut defaults = tree.remove(DEFAULTS).and_then(|node| usable_defaults(node, checker));
     let bindings = tree.get_mut("bindings").map_or(&[][..], |bindings| bindings.items());
     let inherit_audiences: Vec<bool> = bindings.iter().map(lacks_audiences).collect();
@@ -78,11 +81,14 @@ fn read_config(mut tree: Node, checker: &mut Checker) -> Option<Config> {
 
 /// Reads what the admin API was given, by the file's rules.
 pub fn read_value<T: serde::de::DeserializeOwned>(value: &Value, checker: &mut Checker) -> Option<T> {
-    reader::read(&mut Node::from(value), &KeyPath::ROOT, checker)
+    let mut tree = Node::from(value);
+    placeholders::check(&tree, &KeyPath::ROOT, checker);
+    reader::read(&mut tree, &KeyPath::ROOT, checker)
 }
 
 pub fn read_binding(value: &Value, defaults: Option<&Value>, checker: &mut Checker) -> Option<Binding> {
     let mut binding = Node::from(value);
+    placeholders::check(&binding, &KeyPath::ROOT, checker);
     let inherits_audiences = lacks_audiences(&binding);
     if let Some(defaults) = defaults {
         apply_defaults(&mut binding, &defaults.into());

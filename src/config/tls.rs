@@ -37,6 +37,11 @@ impl Checker {
         Some(config.into())
     }
 
+    /// Only a proxy serves with this pair, and it may be on another machine.
+    pub fn check_certificate(&mut self, at: &KeyPath, written: &model::Certificate) {
+        self.only_warn(|checker| drop(checker.certified_key(at, &written.cert_file, &written.key_file)));
+    }
+
     pub fn client_tls(&mut self, at: &KeyPath, written: &model::ClientTls) -> ClientTls {
         let roots = written.ca_file.as_ref().and_then(|file| self.roots(&at.key("ca_file"), file));
         let identity = match (&written.cert_file, &written.key_file) {

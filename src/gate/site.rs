@@ -30,6 +30,7 @@ impl Site {
         at: &KeyPath,
         checker: &mut Checker,
     ) -> Self {
+        written.tls.iter().for_each(|tls| checker.check_certificate(&at.key("tls"), tls));
         Self {
             app: written
                 .portal

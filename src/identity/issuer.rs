@@ -62,7 +62,7 @@ impl Issuer {
             written
                 .secret
                 .as_ref()
-                .and_then(|secret| checker.secret(&at.key("secret"), secret))
+                .and_then(|secret| checker.exact_secret(&at.key("secret"), secret))
                 .map(Into::into),
             written.ca_file.as_ref().and_then(|file| checker.read_file(&at.key("ca_file"), file)),
             written.jwks_file.as_ref().and_then(|file| checker.read_file(&at.key("jwks_file"), file)),

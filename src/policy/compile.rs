@@ -9,7 +9,8 @@ use super::Binding;
 use super::conditions::Conditions;
 use super::directory::{check_labels, parse_hostname};
 use super::headers::HeaderRules;
-use super::pattern::{Pattern, warn_of_loose_accents};
+use super::lookalikes;
+use super::pattern::Pattern;
 use super::resource::Resource;
 use super::routes::{Routes, parse_upstream};
 use super::rule::{Parsed, Rank, Rule, RuleSet, Tier};
@@ -88,7 +89,7 @@ impl Shared {
         let documents: Vec<String> =
             backends_own.flat_map(|resource| &resource.addresses).map(|path| literally(path)).collect();
         for (position, text) in written.except.iter().chain(&documents).enumerate() {
-            warn_of_loose_accents(text, &at.key("except").item(position), checker);
+            lookalikes::check_pattern(text, &at.key("except").item(position), checker);
             let rule = Arc::new(Rule::unconditional(text, text, Action::Allow, Tier::Exception, position));
             parsed.extend(
                 checker

@@ -6,6 +6,7 @@ mod conditions;
 mod directory;
 mod headers;
 mod index;
+mod lookalikes;
 mod pattern;
 mod resource;
 mod revocations;

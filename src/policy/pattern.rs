@@ -9,8 +9,6 @@ use std::str::Chars;
 
 use percent_encoding::percent_decode_str;
 
-use crate::config::{Checker, KeyPath};
-
 const MAX_LENGTH: usize = 4096;
 const MAX_ALTERNATIVES: usize = 1024;
 /// Of all alternatives together.
@@ -59,16 +57,6 @@ impl Pattern {
             segments
         };
         Ok(Self(alternatives.iter().map(segments).collect()))
-    }
-}
-
-/// Text that was copied from a file's name on macOS has an accent apart from its letter, and few URLs do.
-pub fn warn_of_loose_accents(path: &str, at: &KeyPath, checker: &mut Checker) {
-    if path.contains(|letter| matches!(letter, '\u{300}'..='\u{36F}' | '\u{3099}' | '\u{309A}')) {
-        checker.warn(
-            at,
-            format!("`{path}` has a combining accent (NFD), so it misses the usual spelling; type it again"),
-        );
     }
 }
 

@@ -39,6 +39,7 @@ impl Resource {
     ) -> Option<Self> {
         let (written, at) = (binding.resource.as_ref()?, at.key("resource"));
         let path = checker.accept(&at.key("path"), path::parse_plain(&written.path))?;
+        super::lookalikes::check_plain_path(&written.path, &at.key("path"), checker);
         let identifier = match &written.identifier {
             Some(identifier) => identifier.clone(),
             None if hostname.starts_with('*') => {
@@ -90,6 +91,14 @@ fn document(
         None => trust.issuers().iter().map(|issuer| issuer.url()).collect(),
     };
     servers.dedup();
+    let has_server = servers.iter().any(|server| crate::outbound::parse_url(server).is_ok());
+    if !has_server && !written.metadata.contains_key("authorization_servers") {
+        checker.warn(
+            at,
+            "the resource names no authorization server, so clients cannot learn where to get a token; give the \
+             binding an issuer that has a URL, or set `authorization_servers`",
+        );
+    }
     let members = [
         ("resource", Some(json!(identifier))),
         ("authorization_servers", (!servers.is_empty()).then(|| json!(servers))),

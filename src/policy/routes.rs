@@ -6,7 +6,8 @@ use std::time::Duration;
 use foldhash::HashMap;
 use url::Url;
 
-use super::pattern::{fold_case, warn_of_loose_accents};
+use super::lookalikes;
+use super::pattern::fold_case;
 use super::rule::Methods;
 use crate::config::{Checker, KeyPath, model};
 use crate::reply::{Denial, Reason};
@@ -202,7 +203,7 @@ impl Route {
                 .as_ref()
                 .and_then(|audience| parse_upstream(binding.upstreams.get(audience)?).ok()),
         };
-        warn_of_loose_accents(text, &at.key(kind), checker);
+        lookalikes::check_plain_path(text, &at.key(kind), checker);
         let path = checker.accept(&at.key(kind), path::parse_plain(text))?;
         let path = if written.exact.is_some() { &path } else { path.trim_end_matches('/') };
         Some(Self {

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::conditions::Conditions;
 use super::index::Index;
-use super::pattern::{Pattern, warn_of_loose_accents};
+use super::lookalikes;
+use super::pattern::Pattern;
 use super::script::Script;
 use crate::config::model::{self, Action};
 use crate::config::{Checker, KeyPath, TextOrList};
@@ -44,7 +45,7 @@ impl Rule {
         at: &KeyPath,
         checker: &mut Checker,
     ) -> Self {
-        warn_of_loose_accents(&written.path_pattern, &at.key("path_pattern"), checker);
+        lookalikes::check_pattern(&written.path_pattern, &at.key("path_pattern"), checker);
         let requirements = written.requirements();
         let mut conditions = Conditions::compile(&requirements, issuers, at, checker);
         if let Some(script) =

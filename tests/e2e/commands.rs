@@ -55,6 +55,31 @@ fn validate_names_each_fault_of_a_binding() {
 }
 
 #[test]
+fn what_loads_but_protects_nothing_is_a_warning_that_strict_refuses() {
+    let with = |keys: &str| format!("{ISSUERS}bindings: [{{hostname: h.test, issuers: [a], {keys}}}]");
+    assert_eq!(Gateway::prepare(&with("resource: {path: /mcp}")).command(&["validate", "--strict"]).0, 0);
+    for (config, warning) in [
+        (with("policies: [{path_pattern: '/users/{id}/keys'}]"), "`{id}` is no placeholder"),
+        (with("except: ['/api/.*']"), "write `**` for everything below"),
+        (with("") + "\nglobal_policies: [{path_pattern: '/users/:id'}]", "`:id` is no placeholder"),
+        (with("routes: [{prefix: '/users/:id'}]"), "is a plain path"),
+        (with("access_groups: ['${TEAM}-admins']"), "access_groups[0]: this looks like a variable"),
+        (with("request_headers: {X-Key: $API_KEY}"), "X-Key: this looks like a variable"),
+        (with("resource: {path: /mcp}").replace("[a]", "[]"), "names no authorization server"),
+        (with("tls: {cert_file: gone.pem, key_file: gone.key}"), "cannot read gone.pem"),
+        (
+            with("").replace("audiences", &format!("secret: \"{}\\n\", audiences", "s".repeat(32))),
+            "ends in a line break",
+        ),
+    ] {
+        let gateway = Gateway::prepare(&config);
+        let (code, output) = gateway.command(&["validate"]);
+        assert_has(&output, warning);
+        assert_eq!([code, gateway.command(&["validate", "--strict"]).0], [0, 1], "{output}");
+    }
+}
+
+#[test]
 fn validate_names_each_fault_of_an_issuer() {
     for (keys, code, message) in [
         ("issuer: 'https://a.test'", 1, "`audiences` is required"),
