@@ -8,7 +8,7 @@ use serde_json::json;
 use super::{Case, Site};
 use crate::reply::{CleanupReport, Denial, Notice, Reason, Response};
 use crate::request::{Origin, is_local_path};
-use crate::session::{Browser, Provider, Restart};
+use crate::session::{Browser, LoginStart, Provider, Restart};
 
 pub const PREFIX: &str = "/__proxy/";
 /// The one page of ours that needs the request's body, and the most of it.
@@ -40,14 +40,8 @@ impl<'a> Case<'a> {
             ("sign-in", _) => {
                 let return_to = self.local_parameter("rd").filter(|path| !path.starts_with("/__proxy/sign-"));
                 let is_forced = self.open_session(site).is_some();
-                browser
-                    .redirect_to_login(
-                        self.request,
-                        &origin,
-                        (return_to.as_deref().unwrap_or("/"), is_forced),
-                        self.now,
-                    )
-                    .await
+                let start = LoginStart { return_to: return_to.as_deref().unwrap_or("/"), is_forced };
+                browser.redirect_to_login(self.request, &origin, start, self.now).await
             }
             ("sign-out", Some(provider)) => Ok(self.sign_out(site, browser, provider, &origin).await),
             ("signed-out", Some(_)) => Ok(self.signed_out(site, browser, &origin)),
@@ -70,21 +64,30 @@ impl<'a> Case<'a> {
 
     async fn finish_login(
         &mut self,
-        site: &Site,
+        site: &'a Site,
         browser: &Browser,
         provider: &Provider,
         origin: &Origin<'_>,
     ) -> Result<Response, Denial> {
         let mut restart = Restart::default();
         let completed = provider.complete(self.request, origin, &mut restart, self.now).await;
-        self.cookies = restart.cookies;
+        // The Back button asks for a callback that is long finished.
+        if restart.return_to.is_none() && self.identify(site).await.is_ok() && self.session.is_some() {
+            return Ok(Response::redirect(origin.url("/")));
+        }
+        self.login_cause = None;
+        self.cookies.extend(restart.cookies);
         self.retry_from = Some(restart.return_to.unwrap_or("/".into()));
         let completed = completed?;
         self.identity = Some(completed.session.identity.clone());
         site.binding.check_login(&completed.session.identity)?;
-        // A session that is revoked from its start would send the browser round for ever.
-        self.check_standing(site, &completed.session.identity, Some(&completed.session))?;
-        self.cookies.extend(completed.cookies);
+        // A session that is revoked from its start would send the browser round for ever. Its cookie opens
+        // nothing, but lets the user sign out at the provider, which would otherwise reuse the session's id.
+        let standing = self.check_standing(site, &completed.session.identity, Some(&completed.session));
+        if standing.as_ref().err().is_none_or(|denial| denial.reason == Reason::Revoked) {
+            self.cookies.extend(completed.cookies);
+        }
+        standing?;
         if !completed.is_forced {
             return Ok(Response::redirect(origin.url(&completed.return_to)));
         }

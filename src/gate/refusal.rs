@@ -5,7 +5,8 @@ use http::StatusCode;
 use super::Case;
 use super::credentials::LoginCause;
 use crate::reply::{Denial, Notice, Reason, Response, clip};
-use crate::request::encode_component;
+use crate::request::{encode_component, is_local_path};
+use crate::session::LoginStart;
 
 impl Case<'_> {
     /// If the way to the login is closed, that becomes the denial.
@@ -30,9 +31,10 @@ impl Case<'_> {
             && !self.is_under_resource;
         let cause = self.login_cause.filter(|_| wants_login)?;
         let browser = self.site?.browser.as_ref()?;
-        let origin = browser.origin(self.request, self.host.as_deref()?);
-        let way_back = (self.request.target, cause != LoginCause::NoCredentials);
-        let redirect = browser.redirect_to_login(self.request, &origin, way_back, self.now).await;
+        let host = self.host.as_deref()?;
+        let (origin, return_to) = (browser.origin(self.request, host), self.request.way_back(host));
+        let start = LoginStart { return_to: &return_to, is_forced: cause != LoginCause::NoCredentials };
+        let redirect = browser.redirect_to_login(self.request, &origin, start, self.now).await;
         if cause == LoginCause::SessionEnded {
             self.cookies.extend(browser.expire_downstream(self.request));
         }
@@ -85,17 +87,36 @@ impl Case<'_> {
         })
     }
 
-    fn notice(&self, denial: &Denial) -> Notice {
+    /// What a person can do next. There is always something.
+    fn actions(&self, denial: &Denial) -> Vec<(&'static str, String)> {
+        let sign_in = |path: &str| format!("/__proxy/sign-in?rd={}", encode_component(path));
+        let way_back = self.request.way_back(self.host.as_deref().unwrap_or_default());
+        // nginx gets the page in a header, so a link in it must be of modest length.
+        let way_back = if is_local_path(&way_back) && way_back.len() <= 4096 { &way_back } else { "/" };
+        let has_provider = self.site.is_some_and(|site| site.provider().is_some());
+        let may_pass = denial.status.is_server_error() || denial.status == StatusCode::TOO_MANY_REQUESTS;
         let mut actions = Vec::new();
-        if let Some(path) = &self.retry_from {
-            actions.push(("Try again", format!("/__proxy/sign-in?rd={}", encode_component(path))));
+        match &self.retry_from {
+            Some(path) => actions.push(("Try again", sign_in(path))),
+            None if may_pass => actions.push(("Try again", way_back.into())),
+            None => {}
         }
-        if (self.identity.is_some() || denial.reason == Reason::UserDisabled)
+        if has_provider && denial.reason == Reason::ProviderUnavailable {
+            actions.push(("Sign in again", sign_in(way_back)));
+        }
+        if has_provider
             && self.token.is_none()
-            && self.site.is_some_and(|site| site.provider().is_some())
+            && (self.identity.is_some() || denial.reason == Reason::UserDisabled)
         {
             actions.push(("Sign out", "/__proxy/sign-out".into()));
         }
+        if actions.is_empty() {
+            actions.push((if way_back == "/" { "Try again" } else { "Go to the start page" }, "/".into()));
+        }
+        actions
+    }
+
+    fn notice(&self, denial: &Denial) -> Notice {
         let facts = [
             ("Reason", denial.reason.name().into()),
             ("Request ID", clip(self.request.id, 128).into_owned()),
@@ -105,7 +126,7 @@ impl Case<'_> {
             message: denial.detail().into(),
             quote: denial.quote.clone(),
             signed_in_as: self.signed_in_as(),
-            actions,
+            actions: self.actions(denial),
             facts: facts.into_iter().filter(|(_, value)| !value.is_empty()).collect(),
             ..Notice::default()
         }

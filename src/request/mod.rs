@@ -55,6 +55,8 @@ impl<'a> Request<'a> {
     /// Whether a person's browser is loading a page, and can show one or follow a redirect.
     pub fn is_navigation(&self) -> bool {
         match self.headers.first("sec-fetch-mode") {
+            // A service worker that passes a page load on changes its mode, but not this header of page loads.
+            Some("same-origin") => self.headers.first("upgrade-insecure-requests") == Some("1"),
             Some(mode) => mode.eq_ignore_ascii_case("navigate"),
             None => {
                 let accepts_html = |accept: &str| accept.to_ascii_lowercase().contains("text/html");

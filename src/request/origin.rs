@@ -1,5 +1,7 @@
 //! Addresses on the request's own host.
 
+use std::borrow::Cow;
+
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::{Request, host, split_url};
@@ -11,7 +13,15 @@ pub struct Origin<'a> {
     pub host: &'a str,
 }
 
-impl Origin<'_> {
+impl<'a> Origin<'a> {
+    /// Providers compare addresses as text, so the scheme's default port is left out.
+    pub fn new(scheme: &'static str, authority: &'a str, host: &'a str) -> Self {
+        let default_port = if scheme == "https" { ":443" } else { ":80" };
+        let authority =
+            authority.strip_suffix(default_port).or(authority.strip_suffix(':')).unwrap_or(authority);
+        Self { scheme, authority, host }
+    }
+
     /// Always a full URL: as a bare path, `//other.example` would leave the host.
     pub fn url(&self, target: &str) -> String {
         // Browsers drop tabs from a URL, and Envoy hands CR LF in a header on to the client.
@@ -43,6 +53,20 @@ impl Request<'_> {
     pub fn header_is_on(&self, name: &str, host: &str) -> bool {
         let url = self.headers.first(name).filter(|url| url.contains("://")).and_then(split_url);
         url.and_then(|(authority, _)| host::normalize(authority)).is_some_and(|found| found == host)
+    }
+
+    /// Where a browser should be after a login. It will ask with GET, which a form's target may not take, so
+    /// after a form it goes back to the form's page.
+    pub fn way_back(&self, host: &str) -> Cow<'_, str> {
+        if matches!(self.method, "GET" | "HEAD") {
+            return self.target.into();
+        }
+        let referer = self.headers.first("referer").filter(|_| self.header_is_on("referer", host));
+        referer
+            .and_then(split_url)
+            .map(|(_, target)| target)
+            .filter(|target| is_local_path(target))
+            .unwrap_or("/".into())
     }
 
     /// Whether a page of this host made the request.

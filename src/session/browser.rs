@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use url::Url;
 
 use super::cleanup::{self, Cleanup};
-use super::{Provider, Providers};
+use super::{LoginStart, Provider, Providers};
 use crate::config::{Checker, KeyPath, closest, model};
 use crate::reply::{Denial, Response};
 use crate::request::{Origin, Request};
@@ -57,26 +57,25 @@ impl Browser {
 
     /// The scheme comes from the configuration, because a client can choose the request's.
     pub fn origin<'a>(&self, request: &Request<'a>, host: &'a str) -> Origin<'a> {
-        Origin { scheme: self.scheme(), authority: request.authority, host }
+        Origin::new(self.scheme(), request.authority, host)
     }
 
     pub fn scheme(&self) -> &'static str {
         self.provider().map_or("https", |provider| provider.scheme)
     }
 
-    /// `is_forced` says that an earlier session has ended.
     pub async fn redirect_to_login(
         &self,
         request: &Request<'_>,
         origin: &Origin<'_>,
-        (return_to, is_forced): (&str, bool),
+        start: LoginStart<'_>,
         now: SystemTime,
     ) -> Result<Response, Denial> {
         match &self.login {
-            Login::Provider(provider) => provider.begin(request, origin, (return_to, is_forced), now).await,
+            Login::Provider(provider) => provider.begin(request, origin, start, now).await,
             Login::Elsewhere { url, return_parameter } => {
                 let mut url = url.clone();
-                url.query_pairs_mut().append_pair(return_parameter, &origin.url(return_to));
+                url.query_pairs_mut().append_pair(return_parameter, &origin.url(start.return_to));
                 Ok(Response::redirect(url.into()))
             }
         }

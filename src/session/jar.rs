@@ -41,6 +41,27 @@ impl Jar {
         self.login_prefix.chars().chain(state.chars().take(8)).collect()
     }
 
+    /// A login from a long link takes a second cookie, with this after the first one's name.
+    pub const LOGIN_REST: &str = ".2";
+
+    pub fn write_login(&self, state: &str, sealed: &str, lifetime: Duration) -> Vec<String> {
+        let name = self.login_name(state);
+        let names = [name.clone(), name + Self::LOGIN_REST];
+        names.iter().zip(pieces(sealed)).map(|(name, piece)| self.set(name, &piece, lifetime)).collect()
+    }
+
+    pub fn read_login(request: &Request<'_>, name: &str) -> Option<String> {
+        let value =
+            |name: &str| request.cookies().find(|cookie| cookie.name == name).map(|cookie| cookie.value);
+        Some([value(name)?, value(&format!("{name}{}", Self::LOGIN_REST)).unwrap_or_default()].concat())
+    }
+
+    pub fn expire_login(&self, request: &Request<'_>, name: &str) -> Vec<String> {
+        let rest = format!("{name}{}", Self::LOGIN_REST);
+        let has_rest = request.cookies().any(|cookie| cookie.name == rest);
+        [name].into_iter().chain(has_rest.then_some(&*rest)).map(|name| self.expire(name)).collect()
+    }
+
     /// The first part says how many there are, so a leftover from a longer session does no harm.
     pub fn read_session<'a>(&self, request: &'a Request<'_>) -> Option<Cow<'a, str>> {
         let value =
@@ -60,8 +81,7 @@ impl Jar {
         let count = (sealed.len() + "6.".len()).div_ceil(PART_LENGTH);
         let (used, unused) = self.parts.split_at_checked(count)?;
         let text = format!("{count}.{sealed}");
-        let pieces = text.as_bytes().chunks(PART_LENGTH).map(String::from_utf8_lossy);
-        let lines = used.iter().zip(pieces).map(|(name, piece)| self.set(name, &piece, lifetime));
+        let lines = used.iter().zip(pieces(&text)).map(|(name, piece)| self.set(name, &piece, lifetime));
         let leftovers = unused.iter().filter(|name| request.cookies().any(|cookie| cookie.name == *name));
         Some(lines.chain(leftovers.map(|name| self.expire(name))).collect())
     }
@@ -74,4 +94,8 @@ impl Jar {
     pub fn expire(&self, name: &str) -> String {
         self.set(name, "", Duration::ZERO)
     }
+}
+
+fn pieces(text: &str) -> impl Iterator<Item = Cow<'_, str>> {
+    text.as_bytes().chunks(PART_LENGTH).map(String::from_utf8_lossy)
 }

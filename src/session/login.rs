@@ -7,6 +7,9 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
+use tracing::warn;
+
+use super::jar::Jar;
 use super::oauth::Grant;
 use super::seal::random_text;
 use super::{Provider, Session, proto};
@@ -18,8 +21,14 @@ use crate::request::{Origin, Request, is_token};
 const CALLBACK: &str = "/__proxy/callback";
 const LOGIN_LIFETIME: Duration = Duration::from_mins(15);
 const MAX_LOGINS: usize = 5;
-/// What still fits into one cookie.
-const MAX_RETURN_LENGTH: usize = 2600;
+/// With the rest of a login, this still fits into two cookies.
+const MAX_RETURN_LENGTH: usize = 4096;
+
+pub struct LoginStart<'a> {
+    pub return_to: &'a str,
+    /// An earlier session has ended.
+    pub is_forced: bool,
+}
 
 pub struct Completed {
     pub session: Arc<Session>,
@@ -40,23 +49,18 @@ impl Provider {
         &self,
         request: &Request<'_>,
         origin: &Origin<'_>,
-        (return_to, is_forced): (&str, bool),
+        LoginStart { return_to, is_forced }: LoginStart<'_>,
         now: SystemTime,
     ) -> Result<Response, Denial> {
         let mut url = self
             .authorization_endpoint()
             .await
             .map_err(|denial| denial.renamed(Reason::ProviderUnavailable))?;
-        let candidates = [return_to, return_to.split('?').next().unwrap_or_default()];
         let login = proto::Login {
             state: random_text()?,
             nonce: random_text()?,
             code_verifier: random_text()?,
-            return_to: candidates
-                .into_iter()
-                .find(|target| target.len() <= MAX_RETURN_LENGTH)
-                .unwrap_or("/")
-                .into(),
+            return_to: within_limit(return_to, origin.host).into(),
             started_at: millis(now),
             is_forced,
         };
@@ -69,27 +73,30 @@ impl Provider {
             ("code_challenge", &URL_SAFE_NO_PAD.encode(fingerprint(&login.code_verifier))),
             ("code_challenge_method", "S256"),
         ]);
-        let cookie = self.jar.set(
-            &self.jar.login_name(&login.state),
-            &self.logins.seal(&login, origin.host)?,
-            LOGIN_LIFETIME,
-        );
+        let cookies =
+            self.jar.write_login(&login.state, &self.logins.seal(&login, origin.host)?, LOGIN_LIFETIME);
         Ok(Response::redirect(url.into())
-            .with_cookies([cookie])
+            .with_cookies(cookies)
             .with_cookies(self.oldest_logins(request, origin.host)))
     }
 
     /// Expires as many waiting logins as it takes to make room for one more.
     fn oldest_logins(&self, request: &Request<'_>, host: &str) -> Vec<String> {
-        let ours = request
-            .cookies()
-            .filter(|cookie| self.jar.is_login(cookie.name) && is_token(cookie.name))
-            .take(32);
-        let started_at =
-            |sealed| self.logins.open::<proto::Login>(sealed, host).map(|login| login.started_at);
-        let mut waiting: Vec<_> = ours.map(|cookie| (started_at(cookie.value), cookie.name)).collect();
-        waiting.sort_by_key(|(started_at, _)| *started_at);
-        waiting.iter().rev().skip(MAX_LOGINS - 1).map(|(_, name)| self.jar.expire(name)).collect()
+        let is_first_part =
+            |name: &&str| self.jar.is_login(name) && is_token(name) && !name.ends_with(Jar::LOGIN_REST);
+        let mut waiting: Vec<_> =
+            request.cookies().map(|cookie| cookie.name).filter(is_first_part).take(32).collect();
+        waiting.sort_by_cached_key(|name| self.open_login(request, name, host).map(|login| login.started_at));
+        waiting
+            .iter()
+            .rev()
+            .skip(MAX_LOGINS - 1)
+            .flat_map(|name| self.jar.expire_login(request, name))
+            .collect()
+    }
+
+    fn open_login(&self, request: &Request<'_>, name: &str, host: &str) -> Option<proto::Login> {
+        self.logins.open(&Jar::read_login(request, name)?, host)
     }
 
     pub async fn complete(
@@ -101,7 +108,7 @@ impl Provider {
     ) -> Result<Completed, Denial> {
         let login = self.waiting_login(request, origin.host)?;
         restart.return_to = Some(login.return_to.clone());
-        restart.cookies.push(self.jar.expire(&self.jar.login_name(&login.state)));
+        restart.cookies = self.jar.expire_login(request, &self.jar.login_name(&login.state));
         if !self.is_within(login.started_at, LOGIN_LIFETIME, now) {
             return Err(Reason::LoginFailed.telling("it took longer than 15 minutes"));
         }
@@ -125,10 +132,7 @@ impl Provider {
 
     fn waiting_login(&self, request: &Request<'_>, host: &str) -> Result<proto::Login, Denial> {
         let state = request.query("state").unwrap_or_default();
-        let name = self.jar.login_name(&state);
-        let sealed = request.cookies().find(|cookie| cookie.name == name);
-        let login = sealed.and_then(|cookie| self.logins.open::<proto::Login>(cookie.value, host));
-        login
+        self.open_login(request, &self.jar.login_name(&state), host)
             .filter(|login| verify_slices_are_equal(login.state.as_bytes(), state.as_bytes()).is_ok())
             .ok_or_else(|| {
                 Reason::LoginFailed.telling(
@@ -155,4 +159,17 @@ impl Provider {
             .map(String::from)
             .ok_or_else(|| Reason::LoginFailed.telling("the provider sent no code"))
     }
+}
+
+fn within_limit<'a>(target: &'a str, host: &str) -> &'a str {
+    if target.len() <= MAX_RETURN_LENGTH {
+        return target;
+    }
+    let path = target.split('?').next().filter(|path| path.len() <= MAX_RETURN_LENGTH);
+    let (length, place) = (target.len(), if path.is_some() { "its path without the query" } else { "`/`" });
+    warn!(
+        host,
+        "a login began at a link of {length} bytes, past the limit of 4 KiB, so it will end at {place}"
+    );
+    path.unwrap_or("/")
 }

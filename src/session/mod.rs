@@ -14,7 +14,7 @@ mod seal;
 mod store;
 
 pub use browser::Browser;
-pub use login::Restart;
+pub use login::{LoginStart, Restart};
 pub use provider::{Provider, Providers};
 pub use seal::{Sealer, random_secret, random_text};
 pub use store::{Resumed, Session, SessionCache};

@@ -150,10 +150,13 @@ impl Provider {
     ) -> (Vec<String>, Option<String>) {
         let cookies = self.jar.parts.iter().map(|name| self.jar.expire(name)).collect();
         let super::provider::Kind::Oidc(oidc) = &self.kind else { return (cookies, None) };
+        let hint = session.map(|session| session.message.id_token.as_str()).filter(|token| !token.is_empty());
+        // A provider that needs the hint would show an error without it, as after a second click.
+        if self.keeps_id_token && hint.is_none() {
+            return (cookies, None);
+        }
         // OpenID Connect RP-Initiated Logout 1.0. The provider returns only to an address that it knows.
         let address = oidc.endpoint("end_session_endpoint").await.ok().map(|mut url| {
-            let hint =
-                session.map(|session| session.message.id_token.as_str()).filter(|token| !token.is_empty());
             url.query_pairs_mut()
                 .append_pair("client_id", &self.client.id)
                 .append_pair("post_logout_redirect_uri", &origin.url("/__proxy/signed-out"))

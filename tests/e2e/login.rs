@@ -9,7 +9,7 @@ use crate::support::{Gateway, Provider, SECRET, Signer, Visitor, assert_has, eve
 
 const SESSION: &str = "__Host-portcullis";
 
-fn start(provider_keys: &str, binding_keys: &str) -> (Provider, Gateway, Visitor) {
+pub fn start(provider_keys: &str, binding_keys: &str) -> (Provider, Gateway, Visitor) {
     let provider = Provider::start();
     let bindings = format!("bindings: [{{hostname: '*.test', provider: sso, {binding_keys}}}]");
     let gateway = Gateway::start(&format!(

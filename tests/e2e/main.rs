@@ -16,6 +16,7 @@ mod istio;
 mod keys;
 mod limits;
 mod login;
+mod login_journeys;
 mod manifests;
 mod mesh;
 mod minting;

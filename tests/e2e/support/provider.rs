@@ -34,6 +34,14 @@ pub struct State {
     /// Laid over the next ID tokens, and over userinfo.
     pub id_token_changes: Value,
     pub userinfo_changes: Value,
+    /// Laid over the discovery document, and over the token endpoint's answers.
+    pub discovery_changes: Value,
+    pub token_changes: Value,
+    /// Answers to give in place of the real ones, by path.
+    pub instead: HashMap<&'static str, (u16, String)>,
+    pub compresses: bool,
+    /// How the last call to the token endpoint named the client: its Authorization header, and its form.
+    pub last_client: (String, HashMap<String, String>),
     /// Those that are still good. Each works once.
     pub refresh_tokens: Vec<String>,
     pub refreshes: usize,
@@ -50,6 +58,8 @@ impl Provider {
             user: json!({"sub": "alice"}),
             id_token_changes: json!({}),
             userinfo_changes: json!({}),
+            discovery_changes: json!({}),
+            token_changes: json!({}),
             ..State::default()
         }));
         let (shared, key) = (state.clone(), signer.clone());
@@ -96,15 +106,23 @@ impl Provider {
 
 impl State {
     fn answer(&mut self, request: &Parts, body: &[u8], signer: &Signer) -> Response {
-        if let Some((status, body)) = self.outage.clone() {
+        if let Some((status, body)) = self.outage.clone().or(self.instead.get(request.uri.path()).cloned()) {
             return (StatusCode::from_u16(status).unwrap(), body).into_response();
+        }
+        let json_response = if self.compresses { compressed } else { json_response };
+        if request.uri.path() == "/token" {
+            let header = request.headers.get("authorization").map_or("", |value| value.to_str().unwrap());
+            self.last_client = (header.into(), form(body));
         }
         let url = &self.url;
         match request.uri.path() {
-            "/.well-known/openid-configuration" => json_response(json!({
-                "issuer": url, "jwks_uri": format!("{url}/jwks"), "authorization_endpoint": format!("{url}/authorize"),
-                "token_endpoint": format!("{url}/token"), "userinfo_endpoint": format!("{url}/userinfo"),
-            })),
+            "/.well-known/openid-configuration" => json_response(merged(
+                json!({
+                    "issuer": url, "jwks_uri": format!("{url}/jwks"), "authorization_endpoint": format!("{url}/authorize"),
+                    "token_endpoint": format!("{url}/token"), "userinfo_endpoint": format!("{url}/userinfo"),
+                }),
+                self.discovery_changes.clone(),
+            )),
             // As strict as the strictest real key server.
             "/jwks" if !request.headers["accept"].to_str().unwrap().contains("application/jwk-set+json") => {
                 StatusCode::NOT_ACCEPTABLE.into_response()
@@ -142,8 +160,13 @@ impl State {
         let claims = json!({"iss": self.url, "aud": "web", "iat": unix_time(), "exp": unix_time() + 300, "nonce": nonce});
         let id_token = signer.sign(&merged(merged(claims, self.user.clone()), self.id_token_changes.clone()));
         self.refresh_tokens.push(fastrand::u64(..).to_string());
-        Some(
-            json!({"access_token": "opaque", "id_token": id_token, "refresh_token": self.refresh_tokens.last()}),
-        )
+        let tokens = json!({"access_token": "opaque", "id_token": id_token, "refresh_token": self.refresh_tokens.last()});
+        Some(merged(tokens, self.token_changes.clone()))
     }
+}
+
+fn compressed(value: Value) -> Response {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    serde_json::to_writer(&mut encoder, &value).unwrap();
+    ([("content-encoding", "gzip")], encoder.finish().unwrap()).into_response()
 }

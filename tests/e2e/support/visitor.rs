@@ -24,7 +24,11 @@ impl Visitor {
     }
 
     pub fn go(&mut self, target: &str) -> Reply {
-        let reply = self.fetch(target).navigating().send();
+        self.take(self.fetch(target).navigating().send())
+    }
+
+    /// Keeps the cookies of an answer.
+    pub fn take(&mut self, reply: Reply) -> Reply {
         for line in reply.all("set-cookie") {
             assert!(line.len() <= 4096);
             let (name, value) = line.split(';').next().unwrap().split_once('=').unwrap();
@@ -39,11 +43,15 @@ impl Visitor {
 
     /// Goes to the provider, and returns the callback's path and query.
     pub fn authorize(&mut self, target: &str) -> String {
+        Self::callback_after(&self.go(target))
+    }
+
+    pub fn callback_after(redirect: &Reply) -> String {
         let split = |reply: &Reply| {
             let url: url::Url = reply.header("location").parse().unwrap_or_else(|_| panic!("{reply:?}"));
             (url.port().unwrap_or_default(), url[url::Position::BeforePath..].to_owned())
         };
-        let (port, target) = split(&self.go(target));
+        let (port, target) = split(redirect);
         split(&Call::to(port, &target).send()).1
     }
 
