@@ -174,7 +174,7 @@ fn compile_provider(source: &Arc<Provider>, file: &Arc<Recipe>) -> CompiledProvi
     if source.fields.is_empty() {
         return CompiledProvider { source: source.clone(), recipe: Some(file.clone()), remarks: Vec::new() };
     }
-    let (recipe, faults) = file.with_provider(&source.name, &json!(source.fields));
+    let (recipe, faults) = file.with_provider(&source.name, &json!(source.fields), None);
     CompiledProvider {
         source: source.clone(),
         recipe: recipe.map(Arc::new),

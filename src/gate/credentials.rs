@@ -102,7 +102,13 @@ impl<'a> Case<'a> {
 
     fn accept_session(&mut self, site: &Site, session: Arc<Session>) -> Result<Arc<Identity>, Denial> {
         let standing = self.check_standing(site, &session.identity, Some(&session));
-        standing.inspect_err(|_| self.login_cause = Some(LoginCause::SessionEnded))?;
+        let lacking = site.browser.as_ref().and_then(|browser| session.lacks(&browser.claims_read).next());
+        let is_whole = lacking.map_or(Ok(()), |name| {
+            Err(Reason::TokenExpired.because(format!(
+                "the claim `{name}` is read here, but the session left it out for its size or lost it at a refresh"
+            )))
+        });
+        standing.and(is_whole).inspect_err(|_| self.login_cause = Some(LoginCause::SessionEnded))?;
         Ok(self.session.insert(session).identity.clone())
     }
 
@@ -115,21 +121,36 @@ impl<'a> Case<'a> {
         self.trace.note("identity", || "the request has a session".into());
         // Before a refresh too, which would drop a revoked group and spend the refresh token.
         let identity = self.accept_session(site, session.clone())?;
-        if provider.is_live(&session, self.now) {
+        // A rehearsal must not use up the browser's refresh token.
+        let is_rehearsal = self.trace.is_on();
+        if !provider.needs_refresh(&session, self.now)
+            || (is_rehearsal && provider.is_live(&session, self.now))
+        {
             return Ok(identity);
         }
         self.session = None;
-        // A rehearsal must not use up the browser's refresh token.
-        let resumed = match self.trace.is_on() {
-            true => Resumed::Ended,
-            false => Box::pin(provider.renew(session, self.request, &self.snapshot.sessions, self.now)).await,
+        let resumed = match site.browser.as_ref().filter(|_| !is_rehearsal) {
+            None => Resumed::Ended,
+            Some(browser) => {
+                Box::pin(provider.renew(
+                    session,
+                    &browser.claims_read,
+                    self.request,
+                    &self.snapshot.sessions,
+                    self.now,
+                ))
+                .await
+            }
         };
         let (login_cause, cause) = match resumed {
             Resumed::Live(session, cookies) => {
                 self.cookies = cookies;
                 return self.accept_session(site, session);
             }
-            Resumed::Failed(denial) => return Err(denial),
+            Resumed::Failed(denial, cookies) => {
+                self.cookies = cookies;
+                return Err(denial);
+            }
             Resumed::Ended => (LoginCause::SessionEnded, "the session has ended".into()),
             Resumed::Refused(denial) => {
                 (LoginCause::RefreshRefused, format!("the session was not renewed: {}", denial.cause))

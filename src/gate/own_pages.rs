@@ -40,7 +40,11 @@ impl<'a> Case<'a> {
             ("sign-in", _) => {
                 let return_to = self.local_parameter("rd").filter(|path| !path.starts_with("/__proxy/sign-"));
                 let is_forced = self.open_session(site).is_some();
-                let start = LoginStart { return_to: return_to.as_deref().unwrap_or("/"), is_forced };
+                let start = LoginStart {
+                    return_to: return_to.as_deref().unwrap_or("/"),
+                    is_forced,
+                    needed_claims: Vec::new(),
+                };
                 browser.redirect_to_login(self.request, &origin, start, self.now).await
             }
             ("sign-out", Some(provider)) => Ok(self.sign_out(site, browser, provider, &origin).await),
@@ -70,7 +74,8 @@ impl<'a> Case<'a> {
         origin: &Origin<'_>,
     ) -> Result<Response, Denial> {
         let mut restart = Restart::default();
-        let completed = provider.complete(self.request, origin, &mut restart, self.now).await;
+        let completed =
+            provider.complete(self.request, origin, &browser.claims_read, &mut restart, self.now).await;
         // The Back button asks for a callback that is long finished.
         if restart.return_to.is_none() && self.identify(site).await.is_ok() && self.session.is_some() {
             return Ok(Response::redirect(origin.url("/")));

@@ -25,7 +25,7 @@ impl Recipe {
     pub(super) fn compile(config: &model::Config, issuers: &Issuers, checker: &mut Checker) -> Self {
         let at = KeyPath::ROOT.key("providers");
         let compile = |(name, written): (&String, _)| {
-            (name.clone(), Provider::compile(name, written, issuers, at.key(name), checker))
+            (name.clone(), Provider::compile(name, written, None, issuers, at.key(name), checker))
         };
         Self {
             providers: config.providers.iter().map(compile).collect(),
@@ -37,10 +37,22 @@ impl Recipe {
     }
 
     /// This recipe with one more provider.
-    pub fn with_provider(&self, name: &str, settings: &Value) -> Checked<Self> {
+    pub fn with_provider(
+        &self,
+        name: &str,
+        settings: &Value,
+        assigned_method: Option<&str>,
+    ) -> Checked<Self> {
         self.checked(|checker| {
             let (written, mut recipe) = (config::read_value(settings, checker)?, self.clone());
-            let provider = Provider::compile(name, &written, &self.shared.issuers, KeyPath::ROOT, checker)?;
+            let provider = Provider::compile(
+                name,
+                &written,
+                assigned_method,
+                &self.shared.issuers,
+                KeyPath::ROOT,
+                checker,
+            )?;
             recipe.providers.insert(name.into(), Some(provider));
             recipe.shared.add_provider(name, &written);
             Some(recipe)

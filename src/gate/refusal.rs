@@ -33,7 +33,14 @@ impl Case<'_> {
         let browser = self.site?.browser.as_ref()?;
         let host = self.host.as_deref()?;
         let (origin, return_to) = (browser.origin(self.request, host), self.request.way_back(host));
-        let start = LoginStart { return_to: &return_to, is_forced: cause != LoginCause::NoCredentials };
+        let needed_claims = self
+            .open_session(self.site?)
+            .map(|session| session.lacks(&browser.claims_read).cloned().collect());
+        let start = LoginStart {
+            return_to: &return_to,
+            is_forced: cause != LoginCause::NoCredentials,
+            needed_claims: needed_claims.unwrap_or_default(),
+        };
         let redirect = browser.redirect_to_login(self.request, &origin, start, self.now).await;
         if cause == LoginCause::SessionEnded {
             self.cookies.extend(browser.expire_downstream(self.request));

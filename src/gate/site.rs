@@ -37,8 +37,8 @@ impl Site {
                 .as_ref()
                 .and_then(|portal| super::portal::compile(portal, &binding, at, checker)),
             linked_application_id: written.linked_application_id.clone(),
+            browser: Browser::compile(&binding, written, providers, at, checker),
             binding,
-            browser: Browser::compile(written, providers, at, checker),
             certificate: written
                 .tls
                 .as_ref()

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::{Claims, Identity};
+use super::{Claims, ClaimsRead, Identity};
 use crate::config::{Checker, KeyPath, TextOrList, model};
 use crate::reply::{Denial, Reason};
 
@@ -47,6 +47,11 @@ impl ClaimName {
             .and_then(|name| claims.get(name))
             .or_else(by_path)
             .filter(|value| !value.is_null())
+    }
+
+    /// Every top-level claim in which `find` may look.
+    pub fn sources(&self) -> impl Iterator<Item = &str> {
+        self.literal.iter().chain(self.segments.first()).map(String::as_str)
     }
 
     fn remove_from(&self, claims: &mut Claims) {
@@ -249,6 +254,36 @@ impl Mapping {
             is_reported: false.into(),
             claims: super::json::Packed::new(&claims),
         })
+    }
+
+    pub fn claims_read(&self) -> ClaimsRead {
+        let Self {
+            issuer: _,
+            email_trust: _,
+            user,
+            email,
+            name,
+            groups,
+            roles,
+            scopes,
+            attributes,
+            permissions,
+            tenant,
+            authz_version,
+            session_id,
+        } = self;
+        let names = [user, email, name]
+            .into_iter()
+            .flat_map(Template::claim_names)
+            .chain([groups, roles, permissions, tenant, authz_version, session_id])
+            .chain(scopes)
+            .chain(attributes.iter().flatten().map(|(_, claim)| claim));
+        let fixed = ["iss", "sub", "sid", "email_verified", "_claim_names", "hasgroups"];
+        names
+            .flat_map(ClaimName::sources)
+            .chain(fixed)
+            .chain(attributes.is_none().then_some("attributes"))
+            .collect()
     }
 
     fn email_is_believed(&self, claims: &Claims) -> bool {

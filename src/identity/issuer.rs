@@ -33,7 +33,7 @@ pub struct Issuer {
     /// The contents of the secret and the files that `written` names.
     material: [Option<Vec<u8>>; 3],
     audience_claim: ClaimName,
-    mapping: Mapping,
+    pub mapping: Mapping,
 }
 
 /// A token with a good signature and well-formed claims.
@@ -138,7 +138,8 @@ impl Issuer {
         self.read(token.claims, key_generation, has_required_type, issued_at)
     }
 
-    /// The claims of a token that the provider sent to our login client, such as an ID token.
+    /// The claims of a token that the provider sent to our login client. Not every kind has an `exp`, so the
+    /// caller must require one where it is due.
     pub async fn verify_for_client(
         &self,
         token: &str,
@@ -154,12 +155,40 @@ impl Issuer {
             )));
         }
         self.check_signature(&token).await?;
-        Terms::read(&token.claims, &"aud".into())?.check(
+        Terms::read_without_requiring_exp(&token.claims, &"aud".into())?.check(
             &[client_id.to_owned()],
             now,
             self.written.clock_skew.0,
         )?;
         Ok(token.claims)
+    }
+
+    /// OpenID Connect Core 1.0, section 5.3.2. Older providers leave out `iss` and `aud`.
+    pub async fn verify_userinfo(
+        &self,
+        text: &str,
+        client_id: &str,
+        now: SystemTime,
+    ) -> Result<Claims, Denial> {
+        let token = Unverified::parse(text)?;
+        self.check_signature(&token).await?;
+        if token.claims.contains_key("iss") && !self.is_called(token.issuer()) {
+            return Err(invalid("its `iss` is another issuer".into()));
+        }
+        let (mut terms, client) =
+            (Terms::read_without_requiring_exp(&token.claims, &"aud".into())?, [client_id.to_owned()]);
+        if !token.claims.contains_key("aud") {
+            terms.audiences = client.to_vec();
+        }
+        terms.check(&client, now, self.clock_skew()).map(|()| token.claims)
+    }
+
+    pub fn clock_skew(&self) -> Duration {
+        self.written.clock_skew.0
+    }
+
+    pub fn has_audience(&self, audience: &str) -> bool {
+        self.written.audiences.iter().flatten().any(|listed| listed == audience)
     }
 
     /// For claims that `verify_for_client` accepted and a session has kept.

@@ -16,6 +16,13 @@ pub struct Terms {
 
 impl Terms {
     pub fn read(claims: &Claims, audience_claim: &ClaimName) -> Result<Self, Denial> {
+        if !claims.contains_key("exp") {
+            return Err(Reason::InvalidToken.because("the token has no `exp`"));
+        }
+        Self::read_without_requiring_exp(claims, audience_claim)
+    }
+
+    pub fn read_without_requiring_exp(claims: &Claims, audience_claim: &ClaimName) -> Result<Self, Denial> {
         let time = |name: &str| {
             let not_a_number = || Reason::InvalidToken.because(format!("`{name}` is not a number"));
             claims.get(name).map(|value| value.as_f64().ok_or_else(not_a_number)).transpose()
@@ -24,8 +31,7 @@ impl Terms {
             Some(Value::Array(list)) => list.iter().filter_map(Value::as_str).map(String::from).collect(),
             single => single.and_then(Value::as_str).map(String::from).into_iter().collect(),
         };
-        let expires = time("exp")?.ok_or_else(|| Reason::InvalidToken.because("the token has no `exp`"))?;
-        Ok(Self { audiences, expires, not_before: time("nbf")? })
+        Ok(Self { audiences, expires: time("exp")?.unwrap_or(f64::INFINITY), not_before: time("nbf")? })
     }
 
     pub fn check(&self, audiences: &[String], now: SystemTime, skew: Duration) -> Result<(), Denial> {

@@ -14,7 +14,7 @@ use super::resource::Resource;
 use super::routes::Routes;
 use super::rule::{Rule, RuleSet, Tier};
 use crate::config::model::Action;
-use crate::identity::{Identity, Trust};
+use crate::identity::{ClaimsRead, Identity, Trust};
 use crate::reply::{Denial, Reason};
 
 pub struct Binding {
@@ -166,6 +166,12 @@ impl Binding {
     /// Every hook that some request here may go to, perhaps more than once.
     pub fn hook_names(&self) -> impl Iterator<Item = &str> {
         self.rules().filter_map(|rule| rule.hook.as_deref()).chain(self.hook.as_deref())
+    }
+
+    /// What its scripts and `claim_headers` read, beside the fields of the identity.
+    pub fn claims_read(&self) -> ClaimsRead {
+        let by_scripts = self.rules().flat_map(|rule| rule.conditions.claims_read());
+        by_scripts.fold(self.headers.claims_read(), ClaimsRead::union)
     }
 
     pub fn mints(&self) -> bool {

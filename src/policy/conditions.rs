@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::Trace;
 use super::script::Script;
 use crate::config::{Checker, KeyPath, closest, model};
-use crate::identity::{Identity, scalar_text};
+use crate::identity::{ClaimsRead, Identity, scalar_text};
 use crate::reply::{Denial, Reason};
 use crate::request::Request;
 
@@ -116,6 +116,13 @@ impl Conditions {
 
     pub fn concern_peers(&self) -> bool {
         self.0.iter().any(|condition| matches!(condition.test, Test::Principal(_)))
+    }
+
+    pub fn claims_read(&self) -> impl Iterator<Item = ClaimsRead> {
+        self.0.iter().filter_map(|condition| match &condition.test {
+            Test::Script(script) => Some(script.claims_read.clone()),
+            _ => None,
+        })
     }
 
     /// The values under `key`; none if it is absent.

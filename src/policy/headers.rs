@@ -7,7 +7,7 @@ use percent_encoding::percent_encode_byte;
 use serde_json::Value;
 
 use crate::config::{Checker, KeyPath, model};
-use crate::identity::{ClaimName, Identity, scalar_text};
+use crate::identity::{ClaimName, ClaimsRead, Identity, scalar_text};
 use crate::reply::Changes;
 use crate::request::{Request, is_token};
 
@@ -91,6 +91,10 @@ impl HeaderRules {
         let (mapped, fixed) =
             (self.from_claims.iter().map(|(name, _)| name), self.for_backend.iter().map(|(name, _)| name));
         self.identity_names().iter().chain(mapped).chain(fixed).chain(&self.from_hooks).map(String::as_str)
+    }
+
+    pub(super) fn claims_read(&self) -> ClaimsRead {
+        self.from_claims.iter().flat_map(|(_, claim)| claim.sources()).collect()
     }
 
     fn identity_names(&self) -> &[String] {

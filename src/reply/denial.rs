@@ -34,6 +34,7 @@ pub enum Reason {
     LoginFailed,
     SessionTooLarge,
     ProviderError,
+    ClientRefused,
     ProviderUnavailable,
     CrossOrigin,
     UntrustedProxy,
@@ -108,6 +109,11 @@ impl Reason {
                 "provider_error",
                 StatusCode::BAD_GATEWAY,
                 "The identity provider is down or did not answer properly.",
+            ),
+            Self::ClientRefused => (
+                "provider_error",
+                StatusCode::BAD_GATEWAY,
+                "The identity provider refused this site's client.",
             ),
             Self::ProviderUnavailable => {
                 ("provider_unavailable", down, "The identity provider is down or did not answer properly.")

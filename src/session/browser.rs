@@ -8,12 +8,16 @@ use url::Url;
 use super::cleanup::{self, Cleanup};
 use super::{LoginStart, Provider, Providers};
 use crate::config::{Checker, KeyPath, closest, model};
+use crate::identity::ClaimsRead;
+use crate::policy::Binding;
 use crate::reply::{Denial, Response};
 use crate::request::{Origin, Request};
 
 pub struct Browser {
     login: Login,
     pub cleanup: Cleanup,
+    /// What a session must hold for this binding.
+    pub claims_read: Arc<ClaimsRead>,
 }
 
 enum Login {
@@ -24,6 +28,7 @@ enum Login {
 impl Browser {
     /// `None` for a binding where nobody logs in.
     pub fn compile(
+        binding: &Binding,
         written: &model::Binding,
         providers: &Providers,
         at: &KeyPath,
@@ -48,7 +53,11 @@ impl Browser {
             },
             (None, None) => return None,
         };
-        Some(Self { login, cleanup })
+        let claims_read = match &login {
+            Login::Provider(provider) => provider.claims_read().union(binding.claims_read()),
+            Login::Elsewhere { .. } => ClaimsRead::All,
+        };
+        Some(Self { login, cleanup, claims_read: claims_read.into() })
     }
 
     pub fn provider(&self) -> Option<&Arc<Provider>> {

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use url::Url;
 
-use super::oauth::{self, Client, Grant, Vouched};
+use super::oauth::{self, Client, Grant, Tokens};
 use crate::config::{Checker, KeyPath, model};
 use crate::identity::{Claims, EmailTrust, Identity, Mapping};
 use crate::outbound::{Caller, below};
@@ -19,7 +19,7 @@ pub struct GitHub {
     pub web: Url,
     api: Url,
     caller: Caller,
-    mapping: Mapping,
+    pub mapping: Mapping,
 }
 
 #[derive(Deserialize)]
@@ -77,10 +77,11 @@ impl GitHub {
         self.mapping.identity(claims)
     }
 
-    pub async fn redeem(&self, client: &Client, grant: Grant<'_>) -> Result<Vouched, Denial> {
-        let tokens = client
-            .exchange(&self.caller, &below(&self.web, "login/oauth/access_token"), grant, false)
-            .await?;
+    pub async fn exchange(&self, client: &Client, grant: Grant<'_>) -> Result<Tokens, Denial> {
+        client.exchange(&self.caller, &below(&self.web, "login/oauth/access_token"), grant, false).await
+    }
+
+    pub async fn claims(&self, tokens: &Tokens) -> Result<Claims, Denial> {
         let token = tokens.access_token.as_deref().unwrap_or_default();
         let (user, emails, organizations, teams) = tokio::try_join!(
             self.get::<User>(below(&self.api, "user"), token),
@@ -109,8 +110,7 @@ impl GitHub {
             ("groups", groups),
             ("attributes", json!({"github_id": user.id})),
         ];
-        let claims = claims.into_iter().map(|(name, value)| (name.to_owned(), value)).collect();
-        Ok(Vouched { claims, refresh_token: tokens.refresh_token, id_token: None })
+        Ok(claims.into_iter().map(|(name, value)| (name.to_owned(), value)).collect())
     }
 
     /// Every page, or an error: half of someone's teams would be a wrong answer.
@@ -148,7 +148,9 @@ impl GitHub {
         let is_limited = headers.contains_key("retry-after")
             || headers.get("x-ratelimit-remaining").is_some_and(|left| left == "0")
             || String::from_utf8_lossy(&body).contains("rate limit");
-        let fail = |what: String| Err(Reason::ProviderError.telling(what));
+        let is_outage = is_limited || crate::outbound::is_outage(status);
+        let reason = if is_outage { Reason::ProviderUnavailable } else { Reason::ProviderError };
+        let fail = |what: String| Err(reason.telling(what));
         match (status, serde_json::from_slice(&body)) {
             (StatusCode::OK, Ok(value)) => Ok(Some((value, next_page(&headers)))),
             (StatusCode::FORBIDDEN | StatusCode::TOO_MANY_REQUESTS, _) if is_limited => {

@@ -11,10 +11,11 @@ use tracing::warn;
 
 use super::jar::Jar;
 use super::oauth::Grant;
+use super::provider::Kind;
 use super::seal::random_text;
 use super::{Provider, Session, proto};
 use crate::clock::millis;
-use crate::identity::fingerprint;
+use crate::identity::{ClaimsRead, fingerprint};
 use crate::reply::{Denial, Reason, Response, clip};
 use crate::request::{Origin, Request, is_token};
 
@@ -28,6 +29,8 @@ pub struct LoginStart<'a> {
     pub return_to: &'a str,
     /// An earlier session has ended.
     pub is_forced: bool,
+    /// What that session lacked. The callback may fall under a binding that does not read them.
+    pub needed_claims: Vec<String>,
 }
 
 pub struct Completed {
@@ -49,13 +52,10 @@ impl Provider {
         &self,
         request: &Request<'_>,
         origin: &Origin<'_>,
-        LoginStart { return_to, is_forced }: LoginStart<'_>,
+        LoginStart { return_to, is_forced, needed_claims }: LoginStart<'_>,
         now: SystemTime,
     ) -> Result<Response, Denial> {
-        let mut url = self
-            .authorization_endpoint()
-            .await
-            .map_err(|denial| denial.renamed(Reason::ProviderUnavailable))?;
+        let mut url = self.authorization_endpoint().await?;
         let login = proto::Login {
             state: random_text()?,
             nonce: random_text()?,
@@ -63,6 +63,7 @@ impl Provider {
             return_to: within_limit(return_to, origin.host).into(),
             started_at: millis(now),
             is_forced,
+            needed_claims: needed_claims.into_iter().filter(|name| name.len() <= 120).take(12).collect(),
         };
         url.query_pairs_mut().extend_pairs(&self.parameters).extend_pairs([
             ("response_type", "code"),
@@ -103,6 +104,7 @@ impl Provider {
         &self,
         request: &Request<'_>,
         origin: &Origin<'_>,
+        reads: &ClaimsRead,
         restart: &mut Restart,
         now: SystemTime,
     ) -> Result<Completed, Denial> {
@@ -112,19 +114,22 @@ impl Provider {
         if !self.is_within(login.started_at, LOGIN_LIFETIME, now) {
             return Err(Reason::LoginFailed.telling("it took longer than 15 minutes"));
         }
-        let code = self.code_from(request)?;
+        let as_bad_gateway = |denial: Denial| match denial.reason {
+            Reason::ProviderUnavailable => denial.renamed(Reason::ProviderError),
+            _ => denial,
+        };
+        let code = self.code_from(request).await.map_err(as_bad_gateway)?;
         let redirect_uri = &origin.url(CALLBACK);
         let grant =
             Grant::Code { code: &code, verifier: &login.code_verifier, redirect_uri, nonce: &login.nonce };
-        let vouched = self.redeem(grant, now).await?;
-        let message = proto::Session {
-            id: random_text()?.chars().take(22).collect(),
-            claims: serde_json::Value::Object(vouched.claims).to_string(),
-            refresh_token: vouched.refresh_token.unwrap_or_default(),
-            logged_in_at: millis(now),
-            confirmed_at: millis(now),
-            id_token: vouched.id_token.filter(|_| self.keeps_id_token).unwrap_or_default(),
-        };
+        let (tokens, claims) = self.redeem(grant, now).await.map_err(as_bad_gateway)?;
+        let id = random_text()?.chars().take(22).collect();
+        let mut message = proto::Session { id, logged_in_at: millis(now), ..proto::Session::default() };
+        let is_read =
+            |name: &str| reads.contains(name) || login.needed_claims.iter().any(|needed| needed == name);
+        message.take_claims(claims.map_err(as_bad_gateway)?, is_read, now);
+        message.take_refresh_token(&tokens, now);
+        self.keep_id_token(&mut message, tokens);
         let session = self.session(message, origin.host)?;
         let cookies = self.cookies_for(&session, request)?;
         Ok(Completed { session, cookies, return_to: login.return_to, is_forced: login.is_forced })
@@ -141,10 +146,19 @@ impl Provider {
             })
     }
 
-    fn code_from(&self, request: &Request<'_>) -> Result<String, Denial> {
-        // RFC 9207.
-        if request.query("iss").zip(self.issuer()).is_some_and(|(iss, issuer)| !issuer.is_called(&iss)) {
-            return Err(Reason::LoginFailed.telling("the answer came from another provider"));
+    async fn code_from(&self, request: &Request<'_>) -> Result<String, Denial> {
+        // RFC 9207, section 2.4.
+        if let Kind::Oidc(oidc) = &self.kind {
+            match request.query("iss") {
+                Some(iss) if !oidc.issuer.is_called(&iss) => {
+                    return Err(Reason::LoginFailed.telling("the answer came from another provider"));
+                }
+                None if oidc.promises_iss().await? => {
+                    return Err(Reason::LoginFailed
+                        .telling("the answer lacks the `iss` that this provider always sends"));
+                }
+                _ => {}
+            }
         }
         if let Some(error) = request.query("error") {
             let is_outage = matches!(&*error, "server_error" | "temporarily_unavailable");

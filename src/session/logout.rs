@@ -1,6 +1,6 @@
 //! The revocations that end a session everywhere: at sign-out, and at the provider's word.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use serde_json::Value;
 
@@ -9,6 +9,9 @@ use crate::clock::millis;
 use crate::identity::{is_logout_token, whole_seconds};
 use crate::policy::Revocation;
 use crate::reply::{Denial, Reason};
+
+/// How long a logout token counts when it has no `exp`, as Ory Hydra's have not.
+const LOGOUT_TOKEN_LIFETIME: Duration = Duration::from_mins(5);
 
 impl Provider {
     pub fn revocation_of(&self, session: &Session, now: SystemTime) -> Revocation {
@@ -38,6 +41,11 @@ impl Provider {
         }
         let issued_at =
             claims.get("iat").and_then(whole_seconds).ok_or_else(|| refuse("the token has no `iat`"))?;
+        let recent =
+            millis(now - LOGOUT_TOKEN_LIFETIME - issuer.clock_skew())..=millis(now + issuer.clock_skew());
+        if !claims.contains_key("exp") && !recent.contains(&issued_at.saturating_mul(1000)) {
+            return Err(refuse("the token has no `exp`, and its `iat` is not within the last 5 minutes"));
+        }
         let text = |name| {
             claims
                 .get(name)

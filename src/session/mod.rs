@@ -2,6 +2,7 @@
 
 mod browser;
 mod cleanup;
+mod contents;
 mod github;
 mod jar;
 mod login;

@@ -1,13 +1,17 @@
 //! The token endpoint of OAuth 2.0 (RFC 6749, section 4.1.3 and section 6).
+//!
+//! A failure with the reason `ProviderUnavailable` is an outage, which a session outlives. After any other,
+//! the same call would only fail again.
 
 use http::StatusCode;
 use reqwest::RequestBuilder;
 use reqwest::header::{ACCEPT, HeaderMap};
 use serde::Deserialize;
+use serde_json::Value;
 use url::Url;
 use url::form_urlencoded::byte_serialize;
 
-use crate::identity::Claims;
+use crate::identity::{Claims, scalar_text};
 use crate::outbound::{self, Caller};
 use crate::reply::{Denial, Reason, clip};
 
@@ -16,6 +20,8 @@ const MAX_ANSWER: u64 = 1 << 20;
 pub struct Client {
     pub id: String,
     pub secret: Option<String>,
+    /// The `token_endpoint_auth_method` that the provider assigned when we registered.
+    pub assigned_method: Option<String>,
 }
 
 #[derive(Clone, Copy)]
@@ -24,23 +30,26 @@ pub enum Grant<'a> {
     Refresh { token: &'a str, earlier: &'a Claims },
 }
 
-/// What a provider says about a user.
-pub struct Vouched {
-    pub claims: Claims,
-    pub refresh_token: Option<String>,
-    pub id_token: Option<String>,
-}
-
 #[derive(Default, Deserialize)]
 pub struct Tokens {
     pub access_token: Option<String>,
     pub id_token: Option<String>,
     pub refresh_token: Option<String>,
+    /// Keycloak's name for the refresh token's lifetime, and then GitHub's and Entra ID's.
+    refresh_expires_in: Option<Value>,
+    refresh_token_expires_in: Option<Value>,
     error: Option<String>,
 }
 
+impl Tokens {
+    /// Keycloak says 0 for a token that does not expire.
+    pub fn refresh_token_seconds(&self) -> Option<u64> {
+        let seconds = self.refresh_expires_in.as_ref().or(self.refresh_token_expires_in.as_ref())?;
+        scalar_text(seconds)?.parse().ok().filter(|&seconds| seconds > 0)
+    }
+}
+
 impl Client {
-    /// `LoginFailed` means that the grant was refused; `ProviderError`, anything else.
     pub async fn exchange(
         &self,
         caller: &Caller,
@@ -64,8 +73,9 @@ impl Client {
             .map_err(unreachable)?
             .post(endpoint.clone())
             .header(ACCEPT, "application/json");
-        match &self.secret {
-            Some(secret) if uses_basic => {
+        let assigned = self.assigned_method.as_deref();
+        match self.secret.as_ref().filter(|_| assigned != Some("none")) {
+            Some(secret) if assigned.map_or(uses_basic, |method| method == "client_secret_basic") => {
                 // Section 2.3.1: both are form-encoded before they are joined.
                 let encode = |text: &str| byte_serialize(text.as_bytes()).collect::<String>();
                 request = request.basic_auth(encode(&self.id), Some(encode(secret)));
@@ -74,35 +84,53 @@ impl Client {
             None => form.push(("client_id", &self.id)),
         }
         let (status, _, body) = call(request.form(&form)).await?;
-        let tokens: Tokens = serde_json::from_slice(&body).unwrap_or_default();
-        // GitHub's errors come with status 200.
-        match tokens.error.as_deref() {
-            Some(
-                error @ ("invalid_grant"
-                | "bad_verification_code"
-                | "bad_refresh_token"
-                | "unverified_user_email"
-                | "access_denied"),
-            ) => Err(Reason::LoginFailed.telling(format!("the provider refused it with `{error}`"))),
-            Some(error) => {
-                Err(Reason::ProviderError
-                    .telling(format!("its token endpoint answered `{}`", clip(error, 64))))
-            }
-            None if status.is_success() && (tokens.access_token.is_some() || tokens.id_token.is_some()) => {
-                Ok(tokens)
-            }
-            None => Err(Reason::ProviderError
-                .telling(format!("its token endpoint answered {status} without a token"))),
-        }
+        read_answer(status, serde_json::from_slice(&body).unwrap_or_default())
     }
+}
+
+/// GitHub's errors come with status 200, and have names of their own.
+fn read_answer(status: StatusCode, tokens: Tokens) -> Result<Tokens, Denial> {
+    let error = tokens.error.as_deref();
+    let said = error.map_or(status.to_string(), |error| format!("`{}`", clip(error, 64)));
+    let answered = format!("its token endpoint answered {said}");
+    Err(match error {
+        _ if outbound::is_outage(status) => Reason::ProviderUnavailable.telling(answered),
+        Some("temporarily_unavailable" | "server_error") => Reason::ProviderUnavailable.telling(answered),
+        Some(
+            "invalid_grant"
+            | "bad_verification_code"
+            | "bad_refresh_token"
+            | "unverified_user_email"
+            | "access_denied",
+        ) => Reason::LoginFailed.telling(format!("the provider refused it with {said}")),
+        Some("invalid_client" | "unauthorized_client" | "incorrect_client_credentials") => {
+            refused_client(&said)
+        }
+        _ if status == StatusCode::UNAUTHORIZED => refused_client(&said),
+        None if status.is_success() && (tokens.access_token.is_some() || tokens.id_token.is_some()) => {
+            return Ok(tokens);
+        }
+        None => Reason::ProviderError.telling(format!("{answered} without a token")),
+        Some(_) => Reason::ProviderError.telling(answered),
+    })
+}
+
+fn refused_client(said: &str) -> Denial {
+    Reason::ClientRefused.telling(format!(
+        "the provider refused our client with {said}, so an administrator must check `client_id` and `client_secret`"
+    ))
 }
 
 pub async fn call(request: RequestBuilder) -> Result<(StatusCode, HeaderMap, Vec<u8>), Denial> {
     let response = request.send().await.map_err(outbound::describe).map_err(unreachable)?;
     let (status, headers) = (response.status(), response.headers().clone());
-    Ok((status, headers, outbound::read_body(response, MAX_ANSWER).await.map_err(unreachable)?))
+    match outbound::read_body(response, MAX_ANSWER).await {
+        Err(cause) if status.is_success() => Err(unreachable(cause)),
+        // A refusal is still one if its error page is too long.
+        body => Ok((status, headers, body.unwrap_or_default())),
+    }
 }
 
 pub fn unreachable(cause: String) -> Denial {
-    Reason::ProviderError.because(cause)
+    Reason::ProviderUnavailable.because(cause)
 }

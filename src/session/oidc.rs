@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use serde_json::Value;
+use tracing::warn;
 use url::Url;
 
-use super::oauth::{self, Client, Grant, Vouched};
+use super::oauth::{self, Client, Grant, Tokens};
 use crate::identity::{Claims, Issuer, parse_object};
 use crate::reply::{Denial, Reason};
 
@@ -33,19 +34,31 @@ impl Oidc {
             .map_err(oauth::unreachable)
     }
 
-    pub async fn redeem(
-        &self,
-        client: &Client,
-        grant: Grant<'_>,
-        now: SystemTime,
-    ) -> Result<Vouched, Denial> {
+    /// Whether the provider says that each callback names it (RFC 9207).
+    pub async fn promises_iss(&self) -> Result<bool, Denial> {
+        let document = self.issuer.discovery().await.map_err(oauth::unreachable)?;
+        Ok(document
+            .members
+            .get("authorization_response_iss_parameter_supported")
+            .is_some_and(|flag| flag == true))
+    }
+
+    pub async fn exchange(&self, client: &Client, grant: Grant<'_>) -> Result<Tokens, Denial> {
         let document = self.issuer.discovery().await.map_err(oauth::unreachable)?;
         let methods = document.members.get("token_endpoint_auth_methods_supported").and_then(Value::as_array);
         let uses_basic =
             methods.is_none_or(|methods| methods.iter().any(|method| method == "client_secret_basic"));
         let endpoint = document.endpoint("token_endpoint").map_err(oauth::unreachable)?;
-        let tokens = client.exchange(&self.issuer.caller, &endpoint, grant, uses_basic).await?;
+        client.exchange(&self.issuer.caller, &endpoint, grant, uses_basic).await
+    }
 
+    pub async fn claims(
+        &self,
+        client: &Client,
+        tokens: &Tokens,
+        grant: Grant<'_>,
+        now: SystemTime,
+    ) -> Result<Claims, Denial> {
         let mut claims = match (&tokens.id_token, grant) {
             (Some(token), _) => self.verify(token, client, grant, now).await?,
             // Section 12.2 lets a refresh omit the ID token. Old groups must not live on through that.
@@ -55,8 +68,8 @@ impl Oidc {
                 .collect(),
             (None, Grant::Code { .. }) => return Err(Reason::ProviderError.telling("it sent no ID token")),
         };
-        let userinfo = match (document.endpoint("userinfo_endpoint"), &tokens.access_token) {
-            (Ok(endpoint), Some(access_token)) => self.userinfo(endpoint, access_token).await?,
+        let userinfo = match (self.endpoint("userinfo_endpoint").await, &tokens.access_token) {
+            (Ok(endpoint), Some(access_token)) => self.userinfo(endpoint, access_token, client, now).await?,
             _ => None,
         };
         match userinfo {
@@ -72,7 +85,7 @@ impl Oidc {
             claims.entry("sid").or_insert(sid.clone());
         }
         claims.retain(|name, _| !PROTOCOL_CLAIMS.contains(&name.as_str()));
-        Ok(Vouched { claims, refresh_token: tokens.refresh_token, id_token: tokens.id_token })
+        Ok(claims)
     }
 
     /// Section 3.1.3.7, and 12.2 for a refresh.
@@ -84,22 +97,20 @@ impl Oidc {
         now: SystemTime,
     ) -> Result<Claims, Denial> {
         let bad = |cause: &str| Reason::ProviderError.because(format!("the ID token is not valid: {cause}"));
-        let claims = self
-            .issuer
-            .verify_for_client(token, &client.id, now)
-            .await
-            .map_err(|denial| bad(&denial.cause))?;
-        let has_other_audiences = claims
-            .get("aud")
-            .and_then(Value::as_array)
-            .is_some_and(|all| all.iter().any(|one| *one != client.id));
+        let verified = self.issuer.verify_for_client(token, &client.id, now).await;
+        let claims = verified.map_err(|denial| as_outage(&denial).unwrap_or_else(|| bad(&denial.cause)))?;
+        let is_trusted =
+            |one: &Value| *one == client.id || one.as_str().is_some_and(|one| self.issuer.has_audience(one));
+        let has_other_audiences =
+            claims.get("aud").and_then(Value::as_array).is_some_and(|all| !all.iter().all(is_trusted));
         match grant {
             _ if !claims.contains_key("sub") => Err(bad("it has no `sub`")),
+            _ if !claims.contains_key("exp") => Err(bad("it has no `exp`")),
             _ if claims.get("azp").is_some_and(|party| *party != client.id) => {
                 Err(bad("`azp` is another client"))
             }
             _ if has_other_audiences && !claims.contains_key("azp") => {
-                Err(bad("it has other audiences too, and no `azp`"))
+                Err(bad("it has no `azp`, and names an audience that is not in the issuer's `audiences`"))
             }
             Grant::Code { nonce, .. } if claims.get("nonce").is_none_or(|found| found != nonce) => {
                 Err(Reason::LoginFailed.telling("the ID token belongs to another login"))
@@ -112,14 +123,41 @@ impl Oidc {
     }
 
     /// `None` where userinfo is not for us, as when the access token is meant for another API.
-    async fn userinfo(&self, endpoint: Url, access_token: &str) -> Result<Option<Claims>, Denial> {
-        let client = self.issuer.caller.client(&endpoint).map_err(oauth::unreachable)?;
-        let (status, _, body) = oauth::call(client.get(endpoint).bearer_auth(access_token)).await?;
-        if status.is_server_error() || status == http::StatusCode::TOO_MANY_REQUESTS {
-            return Err(Reason::ProviderError.telling(format!("its userinfo endpoint answered {status}")));
-        }
-        Ok(parse_object(&body).ok().filter(|_| status.is_success()))
+    async fn userinfo(
+        &self,
+        endpoint: Url,
+        access_token: &str,
+        client: &Client,
+        now: SystemTime,
+    ) -> Result<Option<Claims>, Denial> {
+        let request = self.issuer.caller.client(&endpoint).map_err(oauth::unreachable)?.get(endpoint);
+        let (status, _, body) = oauth::call(request.bearer_auth(access_token)).await?;
+        let answered = format!("its userinfo endpoint answered {status}");
+        let cause = match parse_object(&body) {
+            _ if crate::outbound::is_outage(status) => {
+                return Err(Reason::ProviderUnavailable.telling(answered));
+            }
+            _ if !status.is_success() => answered,
+            Ok(claims) => return Ok(Some(claims)),
+            Err(_) => match self
+                .issuer
+                .verify_userinfo(String::from_utf8_lossy(&body).trim(), &client.id, now)
+                .await
+            {
+                Ok(claims) => return Ok(Some(claims)),
+                Err(denial) if let Some(outage) = as_outage(&denial) => return Err(outage),
+                Err(denial) => {
+                    format!("its userinfo is neither JSON nor a valid signed JWT: {}", denial.cause)
+                }
+            },
+        };
+        warn!(issuer = &*self.issuer.name, "only the ID token's claims are used, because {cause}");
+        Ok(None)
     }
+}
+
+fn as_outage(denial: &Denial) -> Option<Denial> {
+    (denial.reason == Reason::KeysUnavailable).then(|| denial.clone().renamed(Reason::ProviderUnavailable))
 }
 
 fn fill_from(claims: &mut Claims, mut userinfo: Claims) -> Result<(), Denial> {

@@ -5,15 +5,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
+use tokio::time::{Instant, timeout_at};
 use url::Url;
 
 use super::github::GitHub;
 use super::jar::{Jar, MAX_NAME_LENGTH};
-use super::oauth::{Client, Grant, Vouched};
+use super::oauth::{Client, Grant, Tokens};
 use super::oidc::Oidc;
 use super::seal::Sealer;
 use crate::config::{Checker, KeyPath, Secret, closest, model};
-use crate::identity::{Claims, Identity, Issuer, Issuers};
+use crate::identity::{Claims, ClaimsRead, Identity, Issuer, Issuers};
 use crate::reply::{Denial, Reason};
 use crate::request::is_token;
 
@@ -58,6 +59,7 @@ impl Provider {
     pub fn compile(
         name: &str,
         written: &model::Provider,
+        assigned_method: Option<&str>,
         issuers: &Issuers,
         at: KeyPath,
         checker: &mut Checker,
@@ -93,7 +95,7 @@ impl Provider {
         parameters.insert("scope".into(), scopes(written, &at.key("scopes"), checker));
         Some(Arc::new(Self {
             id: IDS.fetch_add(1, Ordering::Relaxed),
-            client: client?,
+            client: Client { assigned_method: assigned_method.map(String::from), ..client? },
             kind: kind?,
             parameters,
             jar: Jar::new(cookie_name, !written.insecure_http),
@@ -125,16 +127,38 @@ impl Provider {
         }
     }
 
-    /// Trades a code or a refresh token for the user's claims.
-    pub(super) async fn redeem(&self, grant: Grant<'_>, now: SystemTime) -> Result<Vouched, Denial> {
-        let calls = async {
+    /// What the fields of an identity are made from.
+    pub fn claims_read(&self) -> ClaimsRead {
+        match &self.kind {
+            Kind::Oidc(oidc) => oidc.issuer.mapping.claims_read(),
+            Kind::GitHub(github) => github.mapping.claims_read(),
+        }
+    }
+
+    /// Trades a code or a refresh token for new tokens, and those for the user's claims. The tokens are
+    /// returned even if the second step fails, since the old refresh token may be spent by then.
+    pub(super) async fn redeem(
+        &self,
+        grant: Grant<'_>,
+        now: SystemTime,
+    ) -> Result<(Tokens, Result<Claims, Denial>), Denial> {
+        let deadline = Instant::now() + DEADLINE;
+        let late = |_| Reason::ProviderUnavailable.telling("it did not answer within the limit of 8 s");
+        let tokens = async {
             match &self.kind {
-                Kind::Oidc(oidc) => oidc.redeem(&self.client, grant, now).await,
-                Kind::GitHub(github) => github.redeem(&self.client, grant).await,
+                Kind::Oidc(oidc) => oidc.exchange(&self.client, grant).await,
+                Kind::GitHub(github) => github.exchange(&self.client, grant).await,
             }
         };
-        let late = |_| Reason::ProviderError.telling("it did not answer within the limit of 8 s");
-        tokio::time::timeout(DEADLINE, calls).await.map_err(late)?
+        let tokens = timeout_at(deadline, tokens).await.map_err(late)??;
+        let claims = async {
+            match &self.kind {
+                Kind::Oidc(oidc) => oidc.claims(&self.client, &tokens, grant, now).await,
+                Kind::GitHub(github) => github.claims(&tokens).await,
+            }
+        };
+        let claims = timeout_at(deadline, claims).await.map_err(late).flatten();
+        Ok((tokens, claims))
     }
 
     /// The identity that a login with these claims would give. Only for rehearsing decisions.
@@ -184,12 +208,15 @@ fn kind(
 fn client(written: &model::Provider, at: &KeyPath, checker: &mut Checker) -> Option<Client> {
     let [usual_id, usual_secret] = ["GITHUB_CLIENT_ID", "GITHUB_CLIENT_SECRET"]
         .map(|name| written.github.as_ref().and_then(|_| checker.variable(name)));
-    let id = written.client_id.clone().or(usual_id).filter(|id| !id.is_empty());
+    // Kubernetes secrets often end in a line break, which neither of these can hold (RFC 6749, appendix A).
+    let one_line = |text: String| text.trim_end_matches(['\r', '\n']).to_owned();
+    let id = written.client_id.clone().or(usual_id).map(one_line).filter(|id| !id.is_empty());
     let secret = match &written.client_secret {
         Some(secret) => checker.secret(&at.key("client_secret"), secret),
         None => usual_secret,
     };
-    Some(Client { id: checker.accept(&at.key("client_id"), id.ok_or("`client_id` is required"))?, secret })
+    let id = checker.accept(&at.key("client_id"), id.ok_or("`client_id` is required"))?;
+    Some(Client { id, secret: secret.map(one_line), assigned_method: None })
 }
 
 fn scopes(written: &model::Provider, at: &KeyPath, checker: &mut Checker) -> String {

@@ -2,83 +2,152 @@
 //!
 //! A refresh token may work only once, and a page sends many requests with the same cookie.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
 use foldhash::HashMap;
 use tokio::sync::watch;
 
 use super::oauth::Grant;
-use super::{Provider, Session, proto};
-use crate::clock::millis;
+use super::{Provider, proto};
+use crate::identity::ClaimsRead;
 use crate::reply::{Denial, Reason};
 
+/// From the moment at which a request first takes the outcome.
 const SHARED_FOR: Duration = Duration::from_secs(30);
-/// An outage is shared only long enough to spare the provider a page's worth of requests.
-const OUTAGE_SHARED_FOR: Duration = Duration::from_millis(500);
+/// For an outcome that no request waited for. It may hold the only refresh token that still works.
+const KEPT_UNCLAIMED_FOR: Duration = Duration::from_mins(10);
 const MAX_REMEMBERED: usize = 10_000;
 
-type Outcome = Result<proto::Session, Denial>;
-/// Once it is there: the outcome, and until when it is shared.
-type Pending = watch::Receiver<Option<(Outcome, Instant)>>;
+#[derive(Clone)]
+pub enum Outcome {
+    Renewed(proto::Session),
+    Refused(Denial),
+    /// With the session as it was but for a newer refresh token, if one was issued before the outage.
+    Outage(Denial, Option<proto::Session>),
+}
+
+/// How much a request depends on its refresh.
+#[derive(Clone, Copy)]
+pub struct Urgency {
+    /// How long after a refresh began a request still waits for it.
+    patience: Duration,
+    /// How long after an outage the provider is left alone.
+    pause: Duration,
+}
+
+impl Urgency {
+    /// The pause is only long enough to spare the provider a page's worth of requests.
+    pub const NEEDED: Self = Self { patience: Duration::from_secs(9), pause: Duration::from_millis(500) };
+    /// The session works without it, so a provider that hangs must not slow every request.
+    pub const EARLY: Self = Self { patience: Duration::from_secs(2), pause: Duration::from_secs(10) };
+}
+
+struct Refresh {
+    started: Instant,
+    /// Once it is there: the outcome, and when it came.
+    finished: watch::Sender<Option<(Outcome, Instant)>>,
+    claimed: OnceLock<Instant>,
+}
+
+impl Refresh {
+    fn is_remembered(&self) -> bool {
+        match (&*self.finished.borrow(), self.claimed.get()) {
+            (None, _) => true,
+            (Some((Outcome::Outage(_, None), at)), _) => at.elapsed() < Urgency::EARLY.pause,
+            (Some(_), Some(claimed)) => claimed.elapsed() < SHARED_FOR,
+            (Some((_, at)), None) => at.elapsed() < KEPT_UNCLAIMED_FOR,
+        }
+    }
+}
 
 /// By the session's id and the time of the cookie that is being replaced.
 #[derive(Default)]
-pub struct Refreshes(Mutex<HashMap<(String, u64), Pending>>);
+pub struct Refreshes(Mutex<HashMap<(String, u64), Arc<Refresh>>>);
 
 impl Refreshes {
-    pub async fn join(&self, provider: &Arc<Provider>, session: &Arc<Session>, now: SystemTime) -> Outcome {
-        let mut pending = self.find_or_start(provider, session, now)?;
-        let finished = pending.wait_for(Option::is_some).await.ok().and_then(|finished| finished.clone());
-        finished.map_or_else(
-            || Err(Reason::ProviderError.because("the refresh was cut short")),
-            |(outcome, _)| outcome,
-        )
+    pub async fn join(
+        &self,
+        provider: &Arc<Provider>,
+        (session, reads): (&proto::Session, &Arc<ClaimsRead>),
+        urgency: Urgency,
+        now: SystemTime,
+    ) -> Outcome {
+        let outage = |cause| Outcome::Outage(Reason::ProviderUnavailable.because(cause), None);
+        let Some(refresh) = self.find_or_start(provider, (session, reads), urgency, now) else {
+            return outage("there were more refreshes in 30 s than the limit of 10,000");
+        };
+        let mut finished = refresh.finished.subscribe();
+        let finished = tokio::time::timeout_at(
+            (refresh.started + urgency.patience).into(),
+            finished.wait_for(Option::is_some),
+        );
+        let Some((outcome, _)) = finished.await.ok().and_then(|finished| finished.ok()?.clone()) else {
+            return outage("the refresh has not finished");
+        };
+        refresh.claimed.get_or_init(Instant::now);
+        outcome
     }
 
     fn find_or_start(
         &self,
         provider: &Arc<Provider>,
-        session: &Arc<Session>,
+        (session, reads): (&proto::Session, &Arc<ClaimsRead>),
+        urgency: Urgency,
         now: SystemTime,
-    ) -> Result<Pending, Denial> {
-        let is_shared =
-            |pending: &Pending| pending.borrow().as_ref().is_none_or(|(_, until)| Instant::now() < *until);
-        let key = (session.message.id.clone(), session.message.confirmed_at);
+    ) -> Option<Arc<Refresh>> {
+        let (key, mut rotated) = ((session.id.clone(), session.confirmed_at), None);
         let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(pending) = all.get(&key).filter(|pending| is_shared(pending)) {
-            return Ok(pending.clone());
+        if let Some(known) = all.get(&key).filter(|known| known.is_remembered()) {
+            match &*known.finished.borrow() {
+                Some((Outcome::Outage(_, newer), at)) if at.elapsed() >= urgency.pause => {
+                    rotated.clone_from(newer)
+                }
+                _ => return Some(known.clone()),
+            }
         }
-        all.retain(|_, pending| is_shared(pending));
-        if all.len() >= MAX_REMEMBERED {
-            return Err(Reason::ProviderError.because("more refreshes in 30 s than the limit of 10,000"));
+        all.retain(|_, known| known.is_remembered());
+        if all.len() >= MAX_REMEMBERED && !all.contains_key(&key) {
+            return None;
         }
-        let (sender, pending) = watch::channel(None);
-        let (provider, session) = (provider.clone(), session.clone());
+        let rotated = rotated.filter(|newer| newer.refresh_token_issued_at > session.refresh_token_issued_at);
+        let (provider, reads, session) = (provider.clone(), reads.clone(), session.clone());
+        let refresh = Arc::new(Refresh {
+            started: Instant::now(),
+            finished: watch::Sender::new(None),
+            claimed: OnceLock::new(),
+        });
+        all.insert(key, refresh.clone());
+        let finished = refresh.finished.clone();
         // In a task of its own: if the proxy gives up on the request, the new refresh token must not be lost.
         tokio::spawn(async move {
-            let outcome = refresh(&provider, &session, now).await;
-            let is_outage = outcome.as_ref().is_err_and(|denial| denial.reason != Reason::LoginFailed);
-            sender.send_replace(Some((
-                outcome,
-                Instant::now() + if is_outage { OUTAGE_SHARED_FOR } else { SHARED_FOR },
-            )));
+            let outcome = match provider.refresh(rotated.clone().unwrap_or(session), &reads, now).await {
+                Outcome::Outage(denial, newest) => Outcome::Outage(denial, newest.or(rotated)),
+                outcome => outcome,
+            };
+            finished.send_replace(Some((outcome, Instant::now())));
         });
-        all.insert(key, pending.clone());
-        Ok(pending)
+        Some(refresh)
     }
 }
 
-async fn refresh(provider: &Provider, session: &Session, now: SystemTime) -> Outcome {
-    let old = session.message.clone();
-    let vouched = provider
-        .redeem(Grant::Refresh { token: &old.refresh_token, earlier: session.identity.claims() }, now)
-        .await?;
-    Ok(proto::Session {
-        claims: serde_json::Value::Object(vouched.claims).to_string(),
-        refresh_token: vouched.refresh_token.unwrap_or(old.refresh_token),
-        id_token: vouched.id_token.filter(|_| provider.keeps_id_token).unwrap_or(old.id_token),
-        confirmed_at: millis(now),
-        ..old
-    })
+impl Provider {
+    async fn refresh(&self, mut session: proto::Session, reads: &ClaimsRead, now: SystemTime) -> Outcome {
+        let failed = |denial: Denial, rotated| match denial.reason {
+            Reason::ProviderUnavailable => Outcome::Outage(denial, rotated),
+            _ => Outcome::Refused(denial),
+        };
+        let grant = Grant::Refresh { token: &session.refresh_token, earlier: &session.parsed_claims() };
+        let (tokens, claims) = match self.redeem(grant, now).await {
+            Ok(redeemed) => redeemed,
+            Err(denial) => return failed(denial, None),
+        };
+        session.take_refresh_token(&tokens, now);
+        match claims {
+            Ok(claims) => session.take_claims(claims, |name| reads.contains(name), now),
+            Err(denial) => return failed(denial, Some(session)),
+        }
+        self.keep_id_token(&mut session, tokens);
+        Outcome::Renewed(session)
+    }
 }

@@ -6,10 +6,10 @@ use std::time::{Duration, SystemTime};
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
-use super::refresh::Refreshes;
+use super::refresh::{Outcome, Refreshes, Urgency};
 use super::{Provider, proto};
 use crate::clock::millis;
-use crate::identity::{Fingerprint, Identity, fingerprint, parse_object};
+use crate::identity::{ClaimsRead, Fingerprint, Identity, fingerprint, parse_object};
 use crate::reply::{Denial, Reason};
 use crate::request::{Origin, Request};
 
@@ -27,6 +27,11 @@ impl Session {
     /// The same through every refresh.
     pub fn id(&self) -> &str {
         &self.message.id
+    }
+
+    /// The claims in `reads` that the user has, or had, and that this session does not hold.
+    pub fn lacks<'a>(&'a self, reads: &'a ClaimsRead) -> impl Iterator<Item = &'a String> {
+        self.message.omitted_claims.iter().filter(|name| reads.contains(name))
     }
 }
 
@@ -57,7 +62,8 @@ pub enum Resumed {
     Ended,
     /// The provider refused the refresh, perhaps only because another replica got there first.
     Refused(Denial),
-    Failed(Denial),
+    /// The provider is down. The cookies hold a refresh token that it issued before that.
+    Failed(Denial, Vec<String>),
 }
 
 impl Provider {
@@ -91,6 +97,15 @@ impl Provider {
         }))
     }
 
+    pub fn needs_refresh(&self, session: &Session, now: SystemTime) -> bool {
+        let proto::Session { refresh_token_issued_at: start, refresh_token_expires_at: end, .. } =
+            session.message;
+        // A refresh token can be shorter-lived than `session_duration`, so it is used in the second half of its life.
+        let is_running_out =
+            || (start.midpoint(end).max(start.saturating_add(1000))..end).contains(&millis(now));
+        !self.is_live(session, now) || (end != 0 && is_running_out())
+    }
+
     pub fn is_live(&self, session: &Session, now: SystemTime) -> bool {
         self.is_within(session.message.confirmed_at, self.duration, now) && self.is_young(session, now)
     }
@@ -103,32 +118,45 @@ impl Provider {
         Duration::from_millis(millis(now).saturating_sub(start)) < span
     }
 
-    /// For a session that is no longer live.
+    /// For a session that `needs_refresh`.
     pub async fn renew(
         self: &Arc<Self>,
         mut session: Arc<Session>,
+        reads: &Arc<ClaimsRead>,
         request: &Request<'_>,
         cache: &SessionCache,
         now: SystemTime,
     ) -> Resumed {
+        let mut cookies = Vec::new();
         // A shared result can itself be due already. Each round is later than the last, so this ends.
-        while !self.is_live(&session, now) {
+        while self.needs_refresh(&session, now) {
+            let is_live = self.is_live(&session, now);
             if session.message.refresh_token.is_empty() || !self.is_young(&session, now) {
-                return Resumed::Ended;
+                return if is_live { Resumed::Live(session, cookies) } else { Resumed::Ended };
             }
-            match cache
-                .refreshes
-                .join(self, &session, now)
-                .await
-                .and_then(|message| self.session(message, &session.host))
-            {
-                Ok(renewed) => session = renewed,
-                Err(denial) if denial.reason == Reason::LoginFailed => return Resumed::Refused(denial),
-                Err(denial) => return Resumed::Failed(denial.renamed(Reason::ProviderUnavailable)),
+            let urgency = if is_live { Urgency::EARLY } else { Urgency::NEEDED };
+            let seal = |message| {
+                let renewed = self.session(message, &session.host)?;
+                Ok((self.cookies_for(&renewed, request)?, renewed))
+            };
+            match cache.refreshes.join(self, (&session.message, reads), urgency, now).await {
+                Outcome::Renewed(message) => match seal(message) {
+                    Ok(renewed) => (cookies, session) = renewed,
+                    Err(denial) => return Resumed::Refused(denial),
+                },
+                Outcome::Refused(denial) => return Resumed::Refused(denial),
+                Outcome::Outage(denial, rotated) => {
+                    let cookies =
+                        rotated.and_then(|message| seal(message).ok()).map_or(cookies, |(lines, _)| lines);
+                    return if is_live {
+                        Resumed::Live(session, cookies)
+                    } else {
+                        Resumed::Failed(denial, cookies)
+                    };
+                }
             }
         }
-        self.cookies_for(&session, request)
-            .map_or_else(Resumed::Failed, |cookies| Resumed::Live(session, cookies))
+        Resumed::Live(session, cookies)
     }
 
     pub(super) fn cookies_for(

@@ -22,6 +22,8 @@ mod mesh;
 mod minting;
 mod nodes;
 mod odd_paths;
+mod provider_answers;
+mod refresh;
 mod resources;
 mod revocation;
 mod routes;

@@ -139,6 +139,8 @@ fn only_a_true_logout_token_ends_sessions() {
         json!({"events": {}}),
         json!({"nonce": "n"}),
         json!({"exp": 1000}),
+        json!({"exp": null, "iat": unix_time() - 3600}),
+        json!({"exp": null, "iat": unix_time() + 3600}),
         json!({"iss": "https://other.test"}),
         json!({"sub": ""}),
     ] {
@@ -150,6 +152,7 @@ fn only_a_true_logout_token_ends_sessions() {
     let as_bearer =
         provider.token(json!({"events": {"http://schemas.openid.net/event/backchannel-logout": {}}}));
     assert_eq!(gateway.get("/").bearer(&as_bearer).outcome(), "401 invalid_token");
+    assert_eq!(log_out(json!({"sid": "s2", "exp": null})), (200, 200));
     assert_eq!(log_out(json!({})), (200, 401));
 }
 

@@ -148,7 +148,7 @@ fn check_name_is_free(provider: &Provider, draft: &Draft) -> Answer<()> {
 fn check_before_registering(provider: &Provider, draft: &Draft) -> Answer<()> {
     let settings: Fields =
         provider.fields.clone().into_iter().chain([("client_id".into(), json!("pending"))]).collect();
-    let (recipe, faults) = draft.snapshot.recipe.with_provider(&provider.name, &settings.into());
+    let (recipe, faults) = draft.snapshot.recipe.with_provider(&provider.name, &settings.into(), None);
     let errors = faults
         .into_iter()
         .filter(|fault| fault.severity == Severity::Error)

@@ -13,6 +13,9 @@ const CPU_TIME: Duration = Duration::from_millis(25);
 /// A script can copy only what it reads, so this bounds what it can pile up in closures, keys and results.
 const MAX_BYTES_READ: usize = 32 << 20;
 const MAX_CAPTURED: usize = 2000;
+/// Rhai sleeps this long, using no CPU, each time that a closure reads a variable which its caller has locked.
+const STALL: Duration = Duration::from_millis(50);
+const MAX_STALLS: u32 = 5;
 
 thread_local! {
     static RUN: RefCell<Option<Run>> = const { RefCell::new(None) };
@@ -22,6 +25,8 @@ struct Run {
     cpu_at_start: Duration,
     /// The CPU time cannot run out before this. Reading the wall clock is much the cheaper of the two.
     next_check: Instant,
+    last_step: Instant,
+    stalls: u32,
     bytes_read: usize,
     /// The variables that closures hold, by address.
     captured: HashMap<usize, Dynamic>,
@@ -32,10 +37,12 @@ pub struct Budget(());
 
 impl Budget {
     pub fn start() -> Self {
-        let next_check = Instant::now() + CPU_TIME;
+        let now = Instant::now();
         RUN.set(Some(Run {
             cpu_at_start: cpu_time(),
-            next_check,
+            next_check: now + CPU_TIME,
+            last_step: now,
+            stalls: 0,
             bytes_read: 0,
             captured: HashMap::default(),
         }));
@@ -61,10 +68,15 @@ fn cpu_time() -> Duration {
 
 pub fn is_out_of_time() -> bool {
     RUN.with_borrow_mut(|run| {
-        let Some(run) = run.as_mut().filter(|run| Instant::now() >= run.next_check) else { return false };
+        let (Some(run), now) = (run.as_mut(), Instant::now()) else { return false };
+        let is_stall = now - std::mem::replace(&mut run.last_step, now) >= STALL && !run.captured.is_empty();
+        if now < run.next_check {
+            return false;
+        }
         let left = CPU_TIME.saturating_sub(cpu_time().saturating_sub(run.cpu_at_start));
-        run.next_check = Instant::now() + left;
-        left.is_zero()
+        run.next_check = now + left;
+        run.stalls += u32::from(is_stall);
+        left.is_zero() || run.stalls > MAX_STALLS
     })
 }
 
