@@ -7,31 +7,34 @@ pub struct Cookie<'a> {
     pub value: &'a str,
     /// The pair as it was sent.
     text: &'a str,
-    /// It follows a comma in something like `consent=ads=0,stats=1`, so it may be the rest of that value.
-    continues_previous: bool,
+    /// What stood between the pair before and this one. Empty for the first of a line.
+    separator: &'a str,
 }
 
-/// Splits at every `;`, and at each `,` that `name=` follows directly.
+/// Splits at every `;`, and at each `,` that `name=` follows directly. Such a comma may also be part of a value,
+/// so splitting there only serves to find a cookie, and `without` puts the comma back.
 pub fn parse(header: &str) -> impl Iterator<Item = Cookie<'_>> {
-    header.split(';').flat_map(|piece| {
+    let pairs = header.split(';').flat_map(|piece| {
         let mut rest = Some(piece.trim_matches([' ', '\t']));
-        let mut in_list_of_pairs = false;
         std::iter::from_fn(move || {
             let (text, tail) = split_joined(rest?);
             rest = tail;
-            let (name, value) = text.split_once('=').unwrap_or(("", text));
-            let continues_previous = in_list_of_pairs;
-            in_list_of_pairs |= value.trim_end_matches('=').contains('=');
-            let value = value.trim_ascii();
-            let unquoted = value.strip_prefix('"').and_then(|inner| inner.strip_suffix('"'));
-            Some(Cookie {
-                name: name.trim_ascii(),
-                value: unquoted.unwrap_or(value),
-                text,
-                continues_previous,
-            })
+            Some(text)
         })
-        .filter(|cookie| !cookie.text.is_empty())
+    });
+    let mut previous_end = None;
+    pairs.filter(|text| !text.is_empty()).map(move |text| {
+        let start = text.as_ptr().addr() - header.as_ptr().addr();
+        let separator = previous_end.replace(start + text.len()).and_then(|end| header.get(end..start));
+        let (name, value) = text.split_once('=').unwrap_or(("", text));
+        let value = value.trim_ascii();
+        let unquoted = value.strip_prefix('"').and_then(|inner| inner.strip_suffix('"'));
+        Cookie {
+            name: name.trim_ascii(),
+            value: unquoted.unwrap_or(value),
+            text,
+            separator: separator.unwrap_or_default(),
+        }
     })
 }
 
@@ -58,7 +61,11 @@ pub fn without<'a>(
         let is_kept = !remove(&cookie);
         if is_kept {
             if !header.is_empty() {
-                header.push_str(if cookie.continues_previous && previous_is_kept { "," } else { "; " });
+                header.push_str(if previous_is_kept && !cookie.separator.is_empty() {
+                    cookie.separator
+                } else {
+                    "; "
+                });
             }
             header.push_str(cookie.text);
         }
@@ -80,8 +87,8 @@ mod tests {
         for (header, rest) in [
             ("a=1; token=T; b=2", "a=1; b=2"),
             ("a=1,token=T,b=2", "a=1; b=2"),
-            ("a=1,b=2;token=T", "a=1; b=2"),
-            ("a=YQ==,b=2; token=T", "a=YQ==; b=2"),
+            ("view=list,sort=name;token=T", "view=list,sort=name"),
+            ("a=YQ==,b=2;c=3;  d=4; token=T", "a=YQ==,b=2;c=3;  d=4"),
             ("list=x,y; token=T; flag", "list=x,y; flag"),
             ("consent=ads=0,stats=1,token=T", "consent=ads=0,stats=1"),
             (r#"json={"a":1,"b":2}; token="T""#, r#"json={"a":1,"b":2}"#),
@@ -107,6 +114,9 @@ mod tests {
             }
             let header = header.trim_end_matches(',');
             assert_eq!(parse(header).map(|cookie| (cookie.name, cookie.value)).collect::<Vec<_>>(), sent);
+            if sent.iter().all(|(name, _)| *name != "token") {
+                assert_eq!(without_token(&format!("token=T; {header}")), header.trim_end_matches([';', ' ']));
+            }
             sent.retain(|(name, _)| *name != "token");
             let rest = without_token(header);
             assert_eq!(parse(&rest).map(|cookie| (cookie.name, cookie.value)).collect::<Vec<_>>(), sent);
