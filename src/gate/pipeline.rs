@@ -90,7 +90,14 @@ impl<'a> Case<'a> {
             Some(picks) => self.admit_preflight(binding, &picks),
             None => self.admit(site, &picks).await,
         };
-        self.enforce(binding, admission)?;
+        self.enforce(binding, admission).map_err(|mut denial| {
+            if let Some(resource) =
+                binding.resource.as_ref().filter(|_| self.is_under_resource && denial.scopes.is_empty())
+            {
+                denial.scopes = binding.scopes_to_ask_for(&picks, &resource.scopes);
+            }
+            denial
+        })?;
         Ok(Verdict::Allow(self.changes(site)))
     }
 

@@ -78,10 +78,6 @@ impl Case<'_> {
                 .challenge(&binding.name)
                 .filter(|_| denial.headers.iter().all(|(name, _)| name != "www-authenticate"));
         };
-        let mut denial = denial.clone();
-        if denial.scopes.is_empty() {
-            denial.scopes.clone_from(&resource.scopes);
-        }
         Some(format!("{}, resource_metadata=\"{}\"", denial.challenge(&binding.name)?, resource.metadata_url))
     }
 

@@ -249,21 +249,28 @@ impl Binding {
     /// Lists the scopes already held too, so that a client that asks for them all loses none.
     fn with_scope_advice(&self, mut denial: Denial, picks: &Picks<'_, '_>, subject: &Subject<'_>) -> Denial {
         if denial.reason == Reason::InsufficientScope {
-            let held = subject.identity.map_or(&[][..], |identity| &identity.scopes);
-            let needed = [&self.conditions]
-                .into_iter()
-                .chain(picks.rules().map(|rule| &rule.conditions))
-                .flat_map(|conditions| {
-                    let one_of = conditions.wanted("require_any_scope");
-                    let is_met = one_of.iter().any(|scope| held.contains(scope));
-                    conditions.wanted("require_scopes").iter().chain(one_of.iter().filter(move |_| !is_met))
-                });
-            for scope in needed.chain(held) {
-                if !denial.scopes.contains(scope) {
-                    denial.scopes.push(scope.clone());
-                }
-            }
+            denial.scopes =
+                self.scopes_to_ask_for(picks, subject.identity.map_or(&[], |identity| &identity.scopes));
         }
         denial
+    }
+
+    /// Those that the request needs, and then those in `given`.
+    pub fn scopes_to_ask_for(&self, picks: &Picks<'_, '_>, given: &[String]) -> Vec<String> {
+        let all = [&self.conditions].into_iter().chain(picks.rules().map(|rule| &rule.conditions));
+        let needed = all.flat_map(|conditions| {
+            let one_of = conditions.wanted("require_any_scope");
+            let is_met = one_of.iter().any(|scope| given.contains(scope));
+            conditions.wanted("require_scopes").iter().chain(one_of.iter().filter(move |_| !is_met))
+        });
+        // Whether a client wants a refresh token is its own affair, and no resource's demand.
+        let given = given.iter().filter(|scope| *scope != "offline_access");
+        let mut scopes = Vec::new();
+        for scope in needed.chain(given) {
+            if !scopes.contains(scope) {
+                scopes.push(scope.clone());
+            }
+        }
+        scopes
     }
 }

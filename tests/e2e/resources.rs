@@ -14,6 +14,7 @@ fn start() -> (Gateway, Provider) {
   - hostname: app.test
     provider: sso
     require_scopes: [read]
+    policies: [{path_pattern: /mcp/admin, require_scopes: [admin]}]
     resource: {path: /mcp, scopes: [read], metadata: {resource_name: Tools}}
     oauth_server: {registration_endpoint: 'https://app.test/register', userinfo_endpoint: null}
   - {hostname: own.test, resource: {path: /mcp, serve_metadata: false}}
@@ -71,9 +72,10 @@ fn challenges_point_to_the_document_and_never_to_a_login() {
     assert_eq!(challenge(gateway.get("/mcp")), (401, r#"scope="read""#.into()));
     assert_eq!(challenge(with(json!({"exp": 1000}))), (401, r#"error="invalid_token", scope="read""#.into()));
     assert_eq!(
-        challenge(with(json!({"scope": "x"}))),
+        challenge(with(json!({"scope": "x offline_access"}))),
         (403, r#"error="insufficient_scope", scope="read x""#.into())
     );
+    assert_eq!(challenge(gateway.get("/mcp/admin")), (401, r#"scope="read admin""#.into()));
     assert_eq!(gateway.get("/mcp-docs").navigating().send().status, 302);
 
     let preflight = |path| {
