@@ -115,7 +115,11 @@ fn decide(method: &str, authority: &str, target: &str, headers: &[(&str, &str)])
     let decision =
         RUNTIME.block_on(Case::new(&SNAPSHOT, &request, crate::clock::now()).rehearsed(None).decide());
     let headers = match &decision.verdict {
-        Verdict::Allow(changes) => [&changes.set[..], &changes.for_client].concat(),
+        Verdict::Allow(changes) => {
+            let cookies: Vec<_> =
+                changes.cookies.iter().map(|line| ("set-cookie".into(), line.into())).collect();
+            [&changes.set[..], &changes.for_client, &cookies].concat()
+        }
         Verdict::Respond(response) => response.headers.clone(),
     };
     assert!(

@@ -1,6 +1,5 @@
 //! The end of a decision: what the proxy is told, and what is recorded.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -9,7 +8,7 @@ use http::StatusCode;
 use super::{Case, Site};
 use crate::identity::Identity;
 use crate::policy::Trace;
-use crate::reply::{Denial, Header, Verdict};
+use crate::reply::{Changes, Denial, Response, Verdict, forbid_storing};
 use crate::request::Request;
 use crate::telemetry::Record;
 
@@ -40,14 +39,27 @@ impl<'a> Decision<'a> {
         }
     }
 
-    /// Refuses after all. The cookies of a refresh still go out, since its old token is spent.
-    pub(super) fn overrule(&mut self, denial: Denial) {
-        let for_client =
-            if let Verdict::Allow(changes) = &self.verdict { &changes.for_client[..] } else { &[] };
-        let cookies =
-            for_client.iter().filter(|(name, _)| name == "set-cookie").map(|(_, line)| line.to_string());
-        self.verdict = Verdict::Respond(denial.problem().with_cookies(cookies));
+    /// Refuses after all.
+    pub fn overrule(&mut self, denial: Denial) {
+        let fixed = self.site.map_or(&[][..], |site| site.binding.headers.for_client());
+        self.respond_instead(denial.problem().with_fixed_headers(fixed));
         self.denial = Some(denial);
+    }
+
+    /// The cookies of a refresh still go out, since its old token is spent.
+    pub fn respond_instead(&mut self, response: Response) {
+        let cookies = if let Verdict::Allow(changes) = &mut self.verdict {
+            std::mem::take(&mut changes.cookies)
+        } else {
+            Vec::new()
+        };
+        self.verdict = Verdict::Respond(response.with_cookies(cookies));
+    }
+
+    pub fn add_grpc_status(&mut self) {
+        if let (Verdict::Respond(response), Some(denial)) = (&mut self.verdict, &self.denial) {
+            response.headers.extend(denial.grpc_headers());
+        }
     }
 
     pub fn is_allowed(&self) -> bool {
@@ -101,20 +113,21 @@ impl<'a> Decision<'a> {
 
 impl<'a> Case<'a> {
     pub(super) async fn conclude(mut self, outcome: Result<Verdict<'a>, Denial>) -> Decision<'a> {
-        let (mut verdict, denial) = match outcome {
+        let (verdict, denial) = match outcome {
             Ok(verdict) => (verdict, self.waived.take()),
             Err(denial) => {
                 let (response, denial) = Box::pin(self.refuse(denial)).await;
                 (Verdict::Respond(response), Some(denial))
             }
         };
-        let cookies = self.cookies.into_iter().map(|line| (Cow::from("set-cookie"), Cow::from(line)));
-        match &mut verdict {
-            Verdict::Allow(changes) => {
-                changes.for_client.extend(cookies.map(|header: Header<'static>| -> Header<'a> { header }))
+        let verdict = match verdict {
+            verdict if self.cookies.is_empty() => verdict,
+            Verdict::Allow(mut changes) => {
+                forbid_storing(&mut changes.for_client);
+                Verdict::Allow(Changes { cookies: self.cookies, ..changes })
             }
-            Verdict::Respond(response) => response.headers.extend(cookies),
-        }
+            Verdict::Respond(response) => Verdict::Respond(response.with_cookies(self.cookies)),
+        };
         Decision {
             verdict,
             site: self.site,

@@ -81,21 +81,22 @@ impl Gate {
 
     /// Decides, records the decision, and has the transport `encode` it.
     pub async fn answer<T>(&self, request: &Request<'_>, encode: impl FnOnce(Decision<'_>) -> T) -> T {
-        self.answer_vetted(request, |_| Ok(()), encode).await
+        self.answer_adapted(request, |_| (), encode).await
     }
 
-    /// Like `answer`, for a transport that must refuse a decision that its proxy could not carry out.
-    pub async fn answer_vetted<T>(
+    /// Like `answer`, for a transport that must change a decision that its proxy could not carry out.
+    pub async fn answer_adapted<T>(
         &self,
         request: &Request<'_>,
-        vet: impl FnOnce(&Decision<'_>) -> Result<(), Denial>,
+        adapt: impl FnOnce(&mut Decision<'_>),
         encode: impl FnOnce(Decision<'_>) -> T,
     ) -> T {
         let (started, now) = (Instant::now(), clock::now());
         let snapshot = self.snapshot();
         let mut decision = Case::new(&snapshot, request, now).decide().await;
-        if let Err(denial) = vet(&decision) {
-            decision.overrule(denial);
+        adapt(&mut decision);
+        if !decision.is_allowed() && request.is_grpc() {
+            decision.add_grpc_status();
         }
         self.telemetry
             .record(&decision.record(request, now, started.elapsed()), snapshot.server.decision_log);

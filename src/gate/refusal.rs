@@ -11,18 +11,12 @@ use crate::session::LoginStart;
 impl Case<'_> {
     /// If the way to the login is closed, that becomes the denial.
     pub(super) async fn refuse(&mut self, denial: Denial) -> (Response, Denial) {
-        let (mut response, denial) = match self.redirect_to_login(&denial).await {
+        let (response, denial) = match self.redirect_to_login(&denial).await {
             Some(Ok(redirect)) => (redirect, denial),
             Some(Err(failure)) => (self.refusal(&failure), failure),
             None => (self.refusal(&denial), denial),
         };
-        for (name, value) in self.site.into_iter().flat_map(|site| site.binding.headers.for_client()) {
-            // A denial's own headers, such as its Cache-Control, outrank the binding's.
-            if !response.headers.iter().any(|(own, _)| own == name) {
-                response = response.with(name.clone(), value.clone());
-            }
-        }
-        (response, denial)
+        (response.with_fixed_headers(self.site.map_or(&[], |site| site.binding.headers.for_client())), denial)
     }
 
     async fn redirect_to_login(&mut self, denial: &Denial) -> Option<Result<Response, Denial>> {

@@ -116,7 +116,19 @@ impl<T: AsRef<Binding>> Directory<T> {
             request.peers.destination.filter(|id| id.starts_with(SPIFFE) && !self.by_workload.is_empty());
         let (by, sought, index) = match (workload, request.named_binding) {
             (Some(id), _) => ("workload", id, self.by_workload.get(id)),
-            (None, Some(name)) => ("name", name, self.by_name.get(name)),
+            (None, Some(name)) if !request.must_match_host => ("name", name, self.by_name.get(name)),
+            (None, Some(name)) => match host.and_then(|host| self.for_host(host)) {
+                // Proxies have their own ways of matching hosts, and the backend may go by the Host header alone.
+                Some(index) if Some(index) != self.by_name.get(name) => {
+                    return Err(Reason::InvalidRequest.because(format!(
+                        "the proxy chose the binding `{}`, but the host {:?} belongs to another; the request names two hosts, or \
+                         the proxy's configuration must be generated again",
+                        clip(name, 300),
+                        clip(request.authority, 300)
+                    )));
+                }
+                index => ("host", request.authority, index),
+            },
             (None, None) => ("host", request.authority, host.and_then(|host| self.for_host(host))),
         };
         match index.and_then(|&index| self.bindings.get(index)).map(|found| (&**found, (**found).as_ref())) {

@@ -20,6 +20,25 @@ pub const OVERRIDES: [&str; 5] =
 /// Setting one of these would change how the request is framed or where it goes.
 const RESERVED: [&str; 6] = ["host", "content-length", "transfer-encoding", "connection", "upgrade", "te"];
 
+/// Proxies and gRPC-Web clients set these, and none is an identity, whichever prefix they happen to start with.
+const NOT_IDENTITY: [&str; 15] = [
+    "x-forwarded-for",
+    "x-forwarded-proto",
+    "x-forwarded-protocol",
+    "x-forwarded-scheme",
+    "x-forwarded-ssl",
+    "x-forwarded-host",
+    "x-forwarded-port",
+    "x-forwarded-server",
+    "x-forwarded-prefix",
+    "x-forwarded-method",
+    "x-forwarded-uri",
+    "x-forwarded-client-cert",
+    "x-real-ip",
+    "x-request-id",
+    "x-user-agent",
+];
+
 pub struct HeaderRules {
     prefix: String,
     /// The names for [`FIELDS`].
@@ -107,8 +126,8 @@ impl HeaderRules {
 
     /// Whether a backend could take this header of the client's for one of ours.
     pub fn is_forged(&self, name: &str) -> bool {
-        let is_ours = starts_like(name, &self.prefix)
-            || starts_like(name, "x-user-")
+        let has_prefix = starts_like(name, &self.prefix) || starts_like(name, "x-user-");
+        let is_ours = (has_prefix && !NOT_IDENTITY.iter().any(|other| other.eq_ignore_ascii_case(name)))
             || OVERRIDES.iter().any(|ours| is_same(name, ours))
             || self.from_claims.iter().any(|(ours, _)| is_same(name, ours))
             || self.for_backend.iter().any(|(ours, _)| is_same(name, ours));
@@ -129,6 +148,7 @@ impl HeaderRules {
             ),
             remove: Vec::with_capacity(self.identity.len() + 2),
             for_client: self.for_client.iter().map(borrow).collect(),
+            cookies: Vec::new(),
         };
         changes.set.extend(self.for_backend.iter().map(borrow));
         for (name, value) in self.values(self.identity_names(), identity, domain_roles) {

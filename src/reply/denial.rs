@@ -3,9 +3,10 @@
 use std::borrow::Cow;
 
 use http::StatusCode;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::json;
 
-use super::Response;
+use super::{Header, Response};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reason {
@@ -210,6 +211,21 @@ impl Denial {
     /// For gRPC clients, to whom Envoy gives the body as `grpc-message`.
     pub fn one_line(&self) -> Response {
         Response::new(self.status, "text/plain", format!("{}: {}", self.reason.name(), self.detail()))
+    }
+
+    /// Only Envoy turns a refusal into a gRPC status by itself, and only for plain gRPC. These are its codes.
+    pub fn grpc_headers(&self) -> [Header<'static>; 2] {
+        let code = match self.status.as_u16() {
+            400 => "13",
+            401 => "16",
+            403 => "7",
+            404 => "12",
+            429 | 502..=504 => "14",
+            _ => "2",
+        };
+        const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+        let message = utf8_percent_encode(&self.one_line().body, ESCAPED).to_string();
+        [("grpc-status".into(), code.into()), ("grpc-message".into(), message.into())]
     }
 
     /// The `WWW-Authenticate` value of RFC 6750, section 3.

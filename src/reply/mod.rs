@@ -24,8 +24,19 @@ pub struct Changes<'a> {
     /// Each replaces every copy that the client sent.
     pub set: Vec<Header<'a>>,
     pub remove: Vec<Cow<'a, str>>,
-    /// Added to the backend's response.
+    /// For the backend's response. Each replaces the backend's own, except for Set-Cookie.
     pub for_client: Vec<Header<'a>>,
+    /// The Set-Cookie lines of a renewed session.
+    pub cookies: Vec<String>,
+}
+
+/// CDNs obey these ahead of Cache-Control (RFC 9213), so they too must not let one user's cookie be stored.
+pub const CDN_CACHE_HEADERS: [&str; 4] =
+    ["cdn-cache-control", "cloudflare-cdn-cache-control", "surrogate-control", "edge-control"];
+
+pub fn forbid_storing(headers: &mut Vec<Header<'_>>) {
+    headers.retain(|(name, _)| name != "cache-control" && !CDN_CACHE_HEADERS.contains(&&**name));
+    headers.push(("cache-control".into(), "no-store".into()));
 }
 
 impl<'a> Changes<'a> {
@@ -72,8 +83,38 @@ impl Response {
         Self::empty(StatusCode::FOUND).with("location", location).with("cache-control", "no-store")
     }
 
-    pub fn with_cookies(self, lines: impl IntoIterator<Item = String>) -> Self {
-        lines.into_iter().fold(self, |response, line| response.with("set-cookie", line))
+    /// Adds a binding's `response_headers`. They replace ours, except where ours belong to this very answer.
+    pub fn with_fixed_headers(mut self, fixed: &[(String, String)]) -> Self {
+        const OWN: [&str; 7] = [
+            "cache-control",
+            "content-security-policy",
+            "content-type",
+            "location",
+            "referrer-policy",
+            "retry-after",
+            "www-authenticate",
+        ];
+        for (name, value) in fixed {
+            match self.headers.iter_mut().find(|(own, _)| own == name && name != "set-cookie") {
+                Some((name, _)) if OWN.contains(&&**name) => {}
+                Some((name, own)) if name == "access-control-expose-headers" => {
+                    *own = format!("{value}, {own}").into()
+                }
+                Some((_, own)) => *own = value.clone().into(),
+                None => self.headers.push((name.clone().into(), value.clone().into())),
+            }
+        }
+        self
+    }
+
+    /// An answer with a cookie of ours is for one user alone.
+    pub fn with_cookies(mut self, lines: impl IntoIterator<Item = String>) -> Self {
+        let before = self.headers.len();
+        self.headers.extend(lines.into_iter().map(|line| ("set-cookie".into(), line.into())));
+        if self.headers.len() > before {
+            forbid_storing(&mut self.headers);
+        }
+        self
     }
 
     pub fn with(mut self, name: impl Into<Cow<'static, str>>, value: impl Into<Cow<'static, str>>) -> Self {

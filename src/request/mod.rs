@@ -24,6 +24,8 @@ pub struct Request<'a> {
     pub peers: Peers<'a>,
     /// The binding that the proxy's configuration names for this route.
     pub named_binding: Option<&'a str>,
+    /// The proxy chose that binding by the host, and the request is refused if we would choose another.
+    pub must_match_host: bool,
     /// The audience of the backend that the proxy has chosen, if its configuration says.
     pub routed_audience: Option<&'a str>,
     /// As much of the body as the proxy buffered.

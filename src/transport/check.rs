@@ -8,9 +8,10 @@ use tonic::Code;
 pub use wire::{CheckRequest, CheckResponse};
 
 use crate::gate::Decision;
-use crate::reply::{Header, Verdict};
+use crate::reply::{CDN_CACHE_HEADERS, Header, Verdict};
 use crate::request::{Headers, Peers, Request, lossy_text};
 use wire::check_response::HttpResponse;
+use wire::header_option::Action;
 
 mod wire {
     include!(concat!(env!("OUT_DIR"), "/portcullis.check.rs"));
@@ -48,6 +49,7 @@ pub fn decode(message: &CheckRequest) -> Option<Request<'_>> {
         body: if http.raw_body.is_empty() { &http.body } else { &http.raw_body },
         peers,
         named_binding: extension("binding")?,
+        must_match_host: extension("match_host")? == Some("true"),
         routed_audience: extension("audience")?,
         ..Request::default()
     })
@@ -82,7 +84,7 @@ pub fn encode(decision: Decision<'_>) -> CheckResponse {
             let response = wire::OkResponse {
                 headers: header_options(changes.set),
                 headers_to_remove: changes.remove.into_iter().map(Cow::into_owned).collect(),
-                response_headers_to_add: header_options(changes.for_client),
+                response_headers_to_add: response_headers(changes.for_client, changes.cookies),
             };
             (Code::Ok, HttpResponse::Ok(response))
         }
@@ -105,10 +107,26 @@ pub fn encode(decision: Decision<'_>) -> CheckResponse {
 }
 
 fn header_options(headers: Vec<Header<'_>>) -> Vec<wire::HeaderOption> {
-    let option = |(name, value): Header<'_>| wire::HeaderOption {
-        header: Some(wire::Header { key: name.into_owned(), value: value.into_owned() }),
-    };
-    headers.into_iter().map(option).collect()
+    headers.into_iter().map(|header| header_option(header, Action::Append)).collect()
+}
+
+fn response_headers(fixed: Vec<Header<'_>>, cookies: Vec<String>) -> Vec<wire::HeaderOption> {
+    let fixed = fixed.into_iter().map(|header| {
+        let action = if header.0 == "set-cookie" { Action::Append } else { Action::OverwriteOrAdd };
+        header_option(header, action)
+    });
+    let for_cdns = if cookies.is_empty() { &[][..] } else { &CDN_CACHE_HEADERS };
+    let for_cdns = for_cdns
+        .iter()
+        .map(|&name| header_option((name.into(), "no-store".into()), Action::OverwriteIfPresent));
+    let cookies =
+        cookies.into_iter().map(|line| header_option(("set-cookie".into(), line.into()), Action::Append));
+    fixed.chain(for_cdns).chain(cookies).collect()
+}
+
+fn header_option((name, value): Header<'_>, action: Action) -> wire::HeaderOption {
+    let header = wire::Header { key: name.into_owned(), value: value.into_owned() };
+    wire::HeaderOption { header: Some(header), append_action: action.into() }
 }
 
 fn metadata(decision: &Decision<'_>) -> wire::Metadata {

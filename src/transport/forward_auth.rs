@@ -17,7 +17,7 @@ use crate::config::model::{Dialect, ForwardAuth};
 use crate::gate::{Decision, Gate, LOGOUT_BYTES, LOGOUT_PATH, Site};
 use crate::policy::OVERRIDES;
 use crate::reply::{Changes, Denial, Reason, Response, Verdict};
-use crate::request::{Peers, Request, lossy_text};
+use crate::request::{Peers, Request, host, lossy_text};
 
 /// A further segment names the binding, as Envoy's context extension does.
 pub const AUTH_PATH: &str = "/proxy/auth";
@@ -56,13 +56,65 @@ async fn answer(gate: &Gate, at_start: &ForwardAuth, call: Parts, body: &[u8]) -
         .and_then(|rest| rest.strip_prefix('/'))
         .map(|name| percent_decode_str(name).decode_utf8_lossy());
     let mode = if named.is_some() { Mode::Asked(settings.dialect) } else { Mode::Routed };
+    let options = Options::of(&call, mode);
     match check_peer(&call, settings).and_then(|()| decode(&call, mode, binding.as_deref())) {
         Ok(request) => {
-            let request = Request { body, ..request };
-            let vet = |decision: &Decision<'_>| check_allowed(decision, &request, mode);
-            gate.answer_vetted(&request, vet, |decision| encode(decision, &call.headers, mode)).await
+            let request = Request { body, must_match_host: options.match_host, ..request };
+            let adapt = |decision: &mut Decision<'_>| match check_allowed(decision, &request, mode) {
+                Err(denial) => decision.overrule(denial),
+                Ok(()) if options.renew_by_redirect => redirect_if_renewed(decision, &request),
+                Ok(()) => {}
+            };
+            gate.answer_adapted(&request, adapt, |decision| encode(decision, &call.headers, mode, options))
+                .await
         }
-        Err(denial) => encode(gate.refuse(denial), &call.headers, mode),
+        Err(denial) => {
+            let mut decision = gate.refuse(denial);
+            if call
+                .headers
+                .get("content-type")
+                .is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+            {
+                decision.add_grpc_status();
+            }
+            encode(decision, &call.headers, mode, options)
+        }
+    }
+}
+
+/// What a proxy's configuration asks for in the query of its question.
+#[derive(Clone, Copy)]
+struct Options {
+    omit_empty: bool,
+    match_host: bool,
+    renew_by_redirect: bool,
+}
+
+impl Options {
+    fn of(call: &Parts, mode: Mode) -> Self {
+        let has = |pair: &str| {
+            mode != Mode::Routed && call.uri.query().unwrap_or_default().split('&').any(|found| found == pair)
+        };
+        Self {
+            // Caddy adds the client's own query, and some of its versions keep a forged header that we leave out.
+            omit_empty: has("omit_empty=true") && mode != Mode::Asked(Dialect::Caddy),
+            match_host: has("match_host=true"),
+            renew_by_redirect: has("renew=redirect"),
+        }
+    }
+}
+
+/// Traefik cannot keep a backend's Cache-Control off the answer that carries a new session cookie. So the cookie
+/// goes out on a redirect to the same address, which a WebSocket could not follow.
+fn redirect_if_renewed(decision: &mut Decision<'_>, request: &Request<'_>) {
+    if matches!(&decision.verdict, Verdict::Allow(changes) if !changes.cookies.is_empty())
+        && !request.is_websocket()
+        && let Some(site) = decision.site
+        && let Some((browser, host)) = site.browser.as_ref().zip(host::normalize(request.authority))
+    {
+        let again = Response::redirect(browser.origin(request, &host).url(request.target));
+        let again = Response { status: StatusCode::TEMPORARY_REDIRECT, ..again };
+        decision.respond_instead(again.with_fixed_headers(site.binding.headers.for_client()));
     }
 }
 
@@ -158,15 +210,15 @@ fn check_allowed(decision: &Decision<'_>, request: &Request<'_>, mode: Mode) -> 
     }
 }
 
-fn encode(decision: Decision<'_>, sent: &HeaderMap, mode: Mode) -> Reply {
+fn encode(decision: Decision<'_>, sent: &HeaderMap, mode: Mode, options: Options) -> Reply {
     match (decision.verdict, decision.site) {
-        (Verdict::Allow(changes), Some(site)) => allow(&changes, site, sent, mode),
+        (Verdict::Allow(changes), Some(site)) => allow(&changes, site, sent, mode, options),
         (Verdict::Respond(response), _) => respond(response, mode),
         (Verdict::Allow(_), None) => reply(StatusCode::FORBIDDEN, HeaderMap::new(), Body::empty()),
     }
 }
 
-fn allow(changes: &Changes<'_>, site: &Site, sent: &HeaderMap, mode: Mode) -> Reply {
+fn allow(changes: &Changes<'_>, site: &Site, sent: &HeaderMap, mode: Mode, options: Options) -> Reply {
     let mut headers = HeaderMap::with_capacity(24);
     let overrides = changes.remove.iter().map(Cow::as_ref).filter(|name| OVERRIDES.contains(name));
     for name in site.managed_headers().chain(overrides) {
@@ -174,11 +226,17 @@ fn allow(changes: &Changes<'_>, site: &Site, sent: &HeaderMap, mode: Mode) -> Re
         let is_kept = set.is_none() && !changes.remove.iter().any(|removed| removed == name);
         let kept: Vec<&[u8]> =
             sent.get_all(name).iter().filter(|_| is_kept).map(HeaderValue::as_bytes).collect();
-        add(&mut headers, name, set.unwrap_or(&kept.join(if name == "cookie" { &b"; "[..] } else { b"," })));
+        let kept = kept.join(if name == "cookie" { &b"; "[..] } else { b"," });
+        let value = set.unwrap_or(&kept);
+        if !(value.is_empty() && options.omit_empty) {
+            add(&mut headers, name, value);
+        }
     }
-    let cookies =
-        changes.for_client.iter().filter(|(name, _)| name == "set-cookie").map(|(_, line)| line.as_ref());
-    add_cookies(&mut headers, cookies, mode);
+    add_cookies(&mut headers, changes.cookies.iter().map(String::as_str), mode);
+    // Only Traefik takes a fixed cookie from here. The other proxies' files have it themselves.
+    for (name, line) in changes.for_client.iter().filter(|(name, _)| name == "set-cookie") {
+        add(&mut headers, name, line.as_bytes());
+    }
     reply(StatusCode::OK, headers, Body::empty())
 }
 

@@ -31,6 +31,7 @@ use crate::config::Listen;
 
 const MAX_CONNECTIONS: usize = 16_384;
 const MAX_STREAMS: u32 = 1024;
+const MAX_HEADERS: usize = 1000;
 const MAX_HEADER_BYTES: usize = 128 << 10;
 /// For a new connection to send its first request, and for a stream to send its message.
 pub const PATIENCE: Duration = Duration::from_secs(10);
@@ -220,6 +221,7 @@ async fn serve_connection<S, B>(
         Protocol::Http1 => {
             let mut builder = http1::Builder::new();
             builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_HEADER_BYTES);
+            builder.max_headers(MAX_HEADERS);
             drive(builder.serve_connection(stream, service), &has_spoken, &signal).await;
         }
         Protocol::Http2 => {

@@ -56,6 +56,29 @@ fn only_a_complete_question_from_a_trusted_proxy_can_get_2xx() {
 }
 
 #[test]
+fn the_prefix_of_oauth2_proxy_leaves_the_proxys_own_headers_alone() {
+    let (provider, port) = (Provider::start(), free_port());
+    let server = format!("server: {{forward_auth: {{listen: '127.0.0.1:{port}', dialect: traefik}}}}\n");
+    let binding = "bindings: [{hostname: app.test, header_prefix: X-Forwarded-}]";
+    let _running = Gateway::prepare(&[&server, &provider.section(""), binding].concat()).serve();
+    let own = [
+        ("method", "GET"),
+        ("host", "app.test"),
+        ("uri", "/"),
+        ("for", "192.0.2.7"),
+        ("proto", "https"),
+        ("port", "443"),
+    ];
+    let call = Call::to(port, "/proxy/auth").bearer(&provider.token(json!({})));
+    let call =
+        own.iter().fold(call, |call, (name, value)| call.header(&format!("x-forwarded-{name}"), value));
+    assert_eq!(call.clone().header("x-forwarded-user", "root").send().all("x-forwarded-user"), ["alice"]);
+    for forged in ["x-forwarded-preferred-username", "x_forwarded_for"] {
+        assert_eq!(call.clone().header(forged, "root").send().status, 400);
+    }
+}
+
+#[test]
 fn backend_tokens_preflights_and_logout_work_here_too() {
     let (provider, port, api) = (Provider::start(), free_port(), Api::new());
     let server = format!("server: {{forward_auth: {{listen: '127.0.0.1:{port}', dialect: traefik}}}}\n");
