@@ -2,12 +2,14 @@
 
 use std::fmt::Write;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
-use super::{auth_path, check_header_names, forward_auth_address};
+use super::{auth_target, check_header_names, forward_auth_address, host_pattern};
 use crate::config::Listen;
 use crate::config::model::Dialect;
 use crate::gate::{Site, Snapshot};
 use crate::policy::OVERRIDES;
+use crate::reply::CDN_CACHE_HEADERS;
 use crate::transport::forward_auth::COOKIE_HEADER;
 
 /// Without `listen`, Caddy serves each host over HTTPS with a certificate that it gets itself.
@@ -22,16 +24,36 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
         writeln!(out, "\tdefault_bind {}", listen.ip())?;
     }
     out.push_str("}\n");
-    for site in snapshot.bindings.all() {
-        let host = if site.binding.hostname == "*" { "" } else { &site.binding.hostname };
-        match listen {
-            Some(listen) => writeln!(out, "\nhttp://{host}:{} {{", listen.port())?,
-            None => writeln!(out, "\nhttps://{host} {{")?,
-        }
+    let address = |host: &str| {
+        listen.map_or(format!("https://{host}"), |listen| format!("http://{host}:{}", listen.port()))
+    };
+    let sites = snapshot.bindings.all();
+    for (number, site) in sites.iter().enumerate() {
+        writeln!(out, "\n(site-{number}) {{")?;
         write_site(&mut out, site, &portcullis)?;
         out.push_str("}\n");
+        if site.binding.hostname != "*" {
+            writeln!(out, "\n{} {{\n\timport site-{number}\n}}", address(&site.binding.hostname))?;
+        }
+    }
+    if listen.is_some() || snapshot.bindings.get("*").is_some() {
+        write_other_spellings(&mut out, sites, &address(""))?;
     }
     Ok(out)
+}
+
+fn write_other_spellings(out: &mut String, sites: &[Arc<Site>], address: &str) -> std::fmt::Result {
+    out.push_str(
+        "\n# The addresses above miss a host with a final dot, or with several labels in place of a `*`.\n",
+    );
+    writeln!(out, "{address} {{\n\troute {{")?;
+    let mut sites: Vec<_> = sites.iter().map(|site| &site.binding.hostname).enumerate().collect();
+    sites.sort_by_key(|(_, hostname)| (hostname.starts_with('*'), std::cmp::Reverse(hostname.len())));
+    for (number, hostname) in sites {
+        writeln!(out, "\t\t@host-{number} vars_regexp {{http.request.host}} `{}`", host_pattern(hostname))?;
+        writeln!(out, "\t\thandle @host-{number} {{\n\t\t\timport site-{number}\n\t\t}}")?;
+    }
+    writeln!(out, "\t\trespond 403\n\t}}\n}}")
 }
 
 fn write_site(out: &mut String, site: &Site, portcullis: &str) -> std::fmt::Result {
@@ -41,7 +63,11 @@ fn write_site(out: &mut String, site: &Site, portcullis: &str) -> std::fmt::Resu
     for prefix in site.own_prefixes() {
         writeln!(out, "\t\treverse_proxy {prefix}* {portcullis}")?;
     }
-    writeln!(out, "\t\treverse_proxy {portcullis} {{\n\t\t\tmethod GET\n\t\t\trewrite {}?", auth_path(site))?;
+    writeln!(
+        out,
+        "\t\treverse_proxy {portcullis} {{\n\t\t\tmethod GET\n\t\t\trewrite {}",
+        auth_target(site, "")
+    )?;
     out.push_str("\t\t\theader_up X-Forwarded-Method {method}\n\t\t\theader_up X-Forwarded-Uri {uri}\n");
     out.push_str("\t\t\t@allowed status 2xx\n\t\t\thandle_response @allowed {\n\t\t\t\troute {\n");
     let mut line = |text: String| writeln!(out, "\t\t\t\t\t{text}");
@@ -58,8 +84,13 @@ fn write_site(out: &mut String, site: &Site, portcullis: &str) -> std::fmt::Resu
         line(format!("@{name} not vars {} \"\"", answered(&name)))?;
         line(format!("header @{name} +Set-Cookie {}", answered(&name)))?;
     }
+    // With `>`, a header is set once the backend has answered, and the one that comes first here wins.
+    if site.provider().is_some() {
+        line(format!("header @{COOKIE_HEADER}-1 >Cache-Control no-store"))?;
+        CDN_CACHE_HEADERS.iter().try_for_each(|name| line(format!("header @{COOKIE_HEADER}-1 -{name}")))?;
+    }
     for (name, value) in site.binding.headers.for_client() {
-        line(format!("header +{name} {}", quote(value)))?;
+        line(format!("header {}{name} {}", if name == "set-cookie" { '+' } else { '>' }, quote(value)))?;
     }
     out.push_str("\t\t\t\t}\n\t\t\t}\n\t\t}\n");
     match &site.binding.upstream {

@@ -7,6 +7,7 @@ pub mod nginx;
 pub mod traefik;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 
@@ -40,9 +41,27 @@ fn forward_auth_address(snapshot: &Snapshot, dialect: Dialect, name: &str) -> an
     Ok(reachable(&settings.listen)?)
 }
 
-/// Naming the binding keeps the decision with the backend, however the proxy matches hosts.
-fn auth_path(site: &Site) -> String {
-    format!("{AUTH_PATH}/{}", encode_component(&site.binding.name))
+/// Naming the binding keeps the decision with the backend, and `match_host` keeps both with the Host header,
+/// however the proxy matches hosts. `options` come first in the query.
+fn auth_target(site: &Site, options: &str) -> String {
+    format!("{AUTH_PATH}/{}?{options}match_host=true", encode_component(&site.binding.name))
+}
+
+/// A regular expression for each spelling, without a port, of the hosts that a binding's `hostname` covers.
+fn host_pattern(hostname: &str) -> String {
+    let (labels, rest) = hostname.strip_prefix('*').map_or(("", hostname), |suffix| (".+", suffix));
+    format!(r"(?i)^{labels}{}\.?$", regex::escape(rest))
+}
+
+/// The file of the authorities that vouch for https upstreams.
+fn upstream_roots() -> anyhow::Result<PathBuf> {
+    const SYSTEM_ROOTS: [&str; 3] =
+        ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
+    let named = std::env::var_os("SSL_CERT_FILE").filter(|path| !path.is_empty()).map(PathBuf::from);
+    let roots = named.or_else(|| SYSTEM_ROOTS.into_iter().map(PathBuf::from).find(|path| path.exists()));
+    let roots =
+        roots.context("an https upstream needs certificate authorities; name their file in SSL_CERT_FILE")?;
+    Ok(std::path::absolute(roots)?)
 }
 
 /// Header names go into files where `$`, `{` or a quote would mean something.
@@ -52,12 +71,17 @@ fn check_header_names(snapshot: &Snapshot) -> anyhow::Result<()> {
             .managed_headers()
             .chain(site.binding.headers.for_client().iter().map(|(name, _)| name.as_str()))
         {
-            let is_plain =
-                name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'));
-            ensure!(is_plain, "this proxy cannot carry the header `{name}`; use letters, digits and `-`");
+            ensure!(
+                is_plain_name(name),
+                "this proxy cannot carry the header `{name}`; use letters, digits and `-`"
+            );
         }
     }
     Ok(())
+}
+
+fn is_plain_name(name: &str) -> bool {
+    name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
 }
 
 /// How much of a body the proxy must buffer for the hooks of these sites. One byte more than they take

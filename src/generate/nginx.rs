@@ -1,17 +1,22 @@
 //! A whole nginx.conf, around `auth_request`.
 
+use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::net::SocketAddr;
 
-use super::{auth_path, check_header_names, forward_auth_address};
+use super::{auth_target, check_header_names, forward_auth_address, upstream_roots};
 use crate::config::model::Dialect;
 use crate::gate::{Site, Snapshot};
 use crate::policy::OVERRIDES;
+use crate::reply::{CDN_CACHE_HEADERS, Header, forbid_storing};
 use crate::transport::forward_auth::COOKIE_HEADER;
 
 /// How many Set-Cookie lines of one answer reach the client. Ours come before the application's.
 const COOKIE_SLOTS: usize = 24;
-const RELAYED_HEADERS: [&str; 8] = [
+const RELAYED_STATUSES: [u16; 9] = [400, 401, 403, 404, 413, 415, 429, 502, 503];
+const RELAYED_HEADERS: [&str; 10] = [
+    "grpc-status",
+    "grpc-message",
     "content-type",
     "cache-control",
     "content-security-policy",
@@ -45,11 +50,17 @@ http {
   proxy_buffers 4 128k;
   proxy_busy_buffers_size 128k;
   proxy_http_version 1.1;
-  proxy_ssl_server_name on;
+  
+  # Uploads and streams pass as they come, whatever their size, and end after an hour of silence.
+  client_max_body_size 0;
+  proxy_request_buffering off;
+  proxy_buffering off;
+  proxy_read_timeout 1h;
 
   map $http_upgrade $portcullis_connection { default upgrade; "" ""; }
   # nginx copies the challenge of a 401 by itself.
   map $portcullis_status $portcullis_other_challenge { default $portcullis_challenge; 401 ""; }
+  map $answer_x_portcullis_cookie_1 $portcullis_backend { default @renewed; "" @allowed; }
   geo $dollar { default "$"; }
 "#;
 
@@ -60,6 +71,11 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
     let mut out = String::from(OPENING);
     writeln!(out, "  upstream portcullis {{ server {}; keepalive 32; }}", quote(&portcullis.to_string()))?;
     let sites = snapshot.bindings.all();
+    if sites.iter().filter_map(|site| site.binding.upstream.as_ref()).any(|url| url.scheme() == "https") {
+        out.push_str("\n  proxy_ssl_server_name on;\n  proxy_ssl_protocols TLSv1.2 TLSv1.3;\n");
+        out.push_str("  proxy_ssl_verify on;\n  proxy_ssl_verify_depth 8;\n");
+        writeln!(out, "  proxy_ssl_trusted_certificate {};", quote(&upstream_roots()?.to_string_lossy()))?;
+    }
     if sites.iter().all(|site| site.binding.hostname != "*") {
         writeln!(out, "\n  server {{ listen {listen} default_server; return 403; }}")?;
     }
@@ -68,27 +84,53 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
             "*" => writeln!(out, "\n  server {{\n    listen {listen} default_server;")?,
             hostname => writeln!(out, "\n  server {{\n    listen {listen};\n    server_name {hostname};")?,
         }
-        write_question(&mut out, site)?;
-        write_backend(&mut out, site)?;
-        write_refusal(&mut out)?;
+        let relayed = Relayed::for_site(snapshot, site);
+        write_question(&mut out, site, &relayed)?;
+        write_locations(&mut out, site)?;
+        write_refusal(&mut out, &relayed)?;
         out.push_str("  }\n");
     }
     Ok(out + "}\n")
+}
+
+/// What our refusals for one site can hold. nginx passes on only what its file names.
+struct Relayed<'a> {
+    statuses: BTreeSet<u16>,
+    headers: BTreeSet<&'a str>,
+}
+
+impl<'a> Relayed<'a> {
+    fn for_site(snapshot: &'a Snapshot, site: &'a Site) -> Self {
+        let mut relayed = Self { statuses: RELAYED_STATUSES.into(), headers: RELAYED_HEADERS.into() };
+        relayed.headers.extend(site.binding.headers.for_client().iter().map(|(name, _)| name.as_str()));
+        for (status, headers) in
+            site.binding.hook_names().filter_map(|name| Some(snapshot.hooks.get(name)?.client_facing()))
+        {
+            relayed.statuses.insert(status.as_u16());
+            relayed
+                .headers
+                .extend(headers.iter().map(String::as_str).filter(|name| super::is_plain_name(name)));
+        }
+        // These have ways of their own.
+        relayed.headers.retain(|name| !matches!(*name, "set-cookie" | "www-authenticate"));
+        relayed
+    }
 }
 
 fn variable(header: &str) -> String {
     header.replace('-', "_")
 }
 
-fn write_question(out: &mut String, site: &Site) -> std::fmt::Result {
+fn write_question(out: &mut String, site: &Site, relayed: &Relayed<'_>) -> std::fmt::Result {
     let extras = ["x-portcullis-status", "x-portcullis-body", "location", "www-authenticate"];
     for (name, header) in ["status", "body", "location", "challenge"].iter().zip(extras) {
         writeln!(out, "    auth_request_set $portcullis_{name} $upstream_http_{};", variable(header))?;
     }
+    out.push_str("    auth_request_set $portcullis_answer $upstream_status;\n");
     let cookies = (1..=COOKIE_SLOTS).map(|number| format!("{COOKIE_HEADER}-{number}"));
     for name in site
         .managed_headers()
-        .chain(RELAYED_HEADERS)
+        .chain(relayed.headers.iter().copied())
         .map(String::from)
         .chain(cookies)
         .map(|name| variable(&name))
@@ -105,14 +147,14 @@ fn write_question(out: &mut String, site: &Site) -> std::fmt::Result {
       internal;
       proxy_pass http://portcullis{};
       proxy_pass_request_body off;
-      client_max_body_size 0;
+      proxy_read_timeout 10s;
       proxy_set_header Content-Length \"\";
       proxy_set_header X-Forwarded-Method $request_method;
       proxy_set_header X-Forwarded-Host $http_host;
       proxy_set_header X-Forwarded-Uri $request_uri;
       {forwarded}
     }}",
-        auth_path(site)
+        auth_target(site, "")
     )?;
     for prefix in site.own_prefixes() {
         writeln!(
@@ -123,10 +165,21 @@ fn write_question(out: &mut String, site: &Site) -> std::fmt::Result {
     Ok(())
 }
 
-fn write_backend(out: &mut String, site: &Site) -> std::fmt::Result {
+/// nginx cannot hide a backend's header only now and then, so an answer with a new session cookie has its own location.
+fn write_locations(out: &mut String, site: &Site) -> std::fmt::Result {
     out.push_str(
         "    location / {\n      auth_request /__portcullis;\n      error_page 401 403 500 = @refused;\n",
     );
+    if site.provider().is_none() || site.binding.upstream.is_none() {
+        return write_backend(out, site, site.provider().is_some());
+    }
+    out.push_str("      try_files /dev/null $portcullis_backend;\n    }\n    location @allowed {\n");
+    write_backend(out, site, false)?;
+    out.push_str("    location @renewed {\n");
+    write_backend(out, site, true)
+}
+
+fn write_backend(out: &mut String, site: &Site, is_renewed: bool) -> std::fmt::Result {
     for name in site.managed_headers() {
         writeln!(out, "      proxy_set_header {name} $answer_{};", variable(name))?;
     }
@@ -143,9 +196,18 @@ fn write_backend(out: &mut String, site: &Site) -> std::fmt::Result {
     ] {
         writeln!(out, "      proxy_set_header {name} {value};")?;
     }
-    write_cookies(out, site.provider().map_or(0, |provider| provider.session_cookie_names().len()))?;
-    for (name, value) in site.binding.headers.for_client() {
-        writeln!(out, "      add_header {name} {} always;", quote(value))?;
+    let mut fixed: Vec<Header<'_>> =
+        site.binding.headers.for_client().iter().map(|(name, value)| (name.into(), value.into())).collect();
+    if is_renewed {
+        write_cookies(out, site.provider().map_or(0, |provider| provider.session_cookie_names().len()))?;
+        forbid_storing(&mut fixed);
+        CDN_CACHE_HEADERS.iter().try_for_each(|name| writeln!(out, "      proxy_hide_header {name};"))?;
+    }
+    for (name, value) in fixed {
+        if name != "set-cookie" {
+            writeln!(out, "      proxy_hide_header {name};")?;
+        }
+        writeln!(out, "      add_header {name} {} always;", quote(&value))?;
     }
     match &site.binding.upstream {
         Some(url) => writeln!(out, "      proxy_pass {};", url.origin().ascii_serialization())?,
@@ -155,18 +217,19 @@ fn write_backend(out: &mut String, site: &Site) -> std::fmt::Result {
     writeln!(out, "    }}")
 }
 
-fn write_refusal(out: &mut String) -> std::fmt::Result {
+fn write_refusal(out: &mut String, relayed: &Relayed<'_>) -> std::fmt::Result {
     out.push_str(
         "    # auth_request relays no body, cookie or redirect, so the answer is put together again here.\n",
     );
     out.push_str("    location @refused {\n      types {}\n      default_type \"\";\n");
-    for name in RELAYED_HEADERS {
+    for name in &relayed.headers {
         writeln!(out, "      add_header {name} $answer_{} always;", variable(name))?;
     }
     out.push_str("      add_header www-authenticate $portcullis_other_challenge always;\n");
     write_cookies(out, COOKIE_SLOTS)?;
     out.push_str("      if ($portcullis_status = 302) { return 302 $portcullis_location; }\n");
-    for status in [400, 401, 403, 404, 413, 502, 503] {
+    out.push_str("      if ($portcullis_answer = 431) { return 431; }\n");
+    for status in &relayed.statuses {
         writeln!(out, "      if ($portcullis_status = {status}) {{ return {status} $portcullis_body; }}")?;
     }
     writeln!(out, "      return 503;\n    }}")

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use anyhow::{bail, ensure};
 use serde_json::{Map, Value, json};
 
-use super::{auth_path, forward_auth_address, yaml};
+use super::{auth_target, forward_auth_address, host_pattern, yaml};
 use crate::config::Listen;
 use crate::config::model::Dialect;
 use crate::gate::{Site, Snapshot};
@@ -27,6 +27,7 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
             .headers
             .for_client()
             .iter()
+            .filter(|(name, _)| name != "set-cookie")
             .map(|(name, value)| (name.clone(), json!(value)))
             .collect();
         if !fixed.is_empty() {
@@ -68,22 +69,25 @@ fn host_rule(hostname: &str) -> (String, usize) {
     const ROOM: usize = 100_000;
     match hostname.strip_prefix('*') {
         None => (format!("Host(`{}`)", hostname.trim_matches(['[', ']'])), 300 * ROOM),
-        Some(suffix) => {
-            (format!("HostRegexp(`(?i)^.+{}$`)", regex::escape(suffix)), (suffix.len() + 1) * ROOM)
-        }
+        Some(suffix) => (format!("HostRegexp(`{}`)", host_pattern(hostname)), (suffix.len() + 1) * ROOM),
     }
 }
 
 fn forward_auth(site: &Site, address: SocketAddr) -> Value {
     let mut settings = json!({
-        "address": format!("http://{address}{}", auth_path(site)),
+        "address": format!("http://{address}{}", auth_target(site, "omit_empty=true&renew=redirect&")),
         "trustForwardHeader": false,
         "preserveLocationHeader": true,
         "maxResponseBodySize": 1 << 20,
         "authResponseHeaders": site.managed_headers().chain(OVERRIDES).collect::<Vec<_>>(),
     });
-    if let Some(provider) = site.provider() {
-        super::insert(&mut settings, "addAuthCookiesToResponse", json!(provider.session_cookie_names()));
+    // As one of `customResponseHeaders`, a fixed cookie would replace all of the backend's.
+    let fixed = site.binding.headers.for_client().iter().filter(|(name, _)| name == "set-cookie");
+    let fixed = fixed.filter_map(|(_, line)| Some(line.split_once('=')?.0.trim()));
+    let sessions = site.provider().into_iter().flat_map(|provider| provider.session_cookie_names());
+    let cookies: Vec<&str> = sessions.map(String::as_str).chain(fixed).collect();
+    if !cookies.is_empty() {
+        super::insert(&mut settings, "addAuthCookiesToResponse", json!(cookies));
     }
     json!({"forwardAuth": settings})
 }

@@ -1,11 +1,9 @@
 //! Chromium and `oidc-provider`, through each proxy. The scenarios are in `tests/peers/browser.mjs`.
 
-use std::process::Command;
-
 use crate::support::mock::BACKEND;
 use crate::support::peers::{RealProvider, node, succeed};
-use crate::support::process::{Process, ROOT, free_port, portcullis, tool};
-use crate::support::{Gateway, eventually};
+use crate::support::process::{Process, ROOT, portcullis};
+use crate::support::{Gateway, proxy};
 
 fn prepare(server: &str, provider_keys: &str, binding_keys: &str) -> (Gateway, RealProvider, String) {
     let gateway = Gateway::prepare("");
@@ -41,15 +39,10 @@ fn cleanup() {
     provider.browse("cleanup", &origin);
 }
 
-/// Runs the generated file unchanged, under the name `file`.
-fn through(dialect: &str, file: &str, proxy: impl FnOnce(&Gateway) -> Command) {
-    let listener = format!("forward_auth: {{listen: '127.0.0.1:{}', dialect: {dialect}}}", free_port());
-    let (gateway, provider, origin) = prepare(&listener, "session_duration: 3s", "");
-    gateway.write(file, gateway.generate(&[dialect, "--listen", &format!("127.0.0.1:{}", gateway.port)]));
-    let _proxy = Process::start(proxy(&gateway).current_dir(&gateway.folder), gateway.path("proxy.log"))
-        .listening_on(gateway.port);
+fn through(dialect: &str) {
+    let (gateway, provider, origin) = prepare(&proxy::server_keys(dialect), "session_duration: 3s", "");
+    let _proxy = proxy::start(dialect, &gateway, "localhost");
     let get = |path| gateway.get(path).host("localhost");
-    eventually("the proxy has loaded the file", || get("/open").send().status == 200);
     provider.browse("everyday", &origin);
 
     assert_eq!(get("/open").send().all("x-note"), [r#"a "$b" {c}"#]);
@@ -64,29 +57,20 @@ fn through(dialect: &str, file: &str, proxy: impl FnOnce(&Gateway) -> Command) {
 }
 
 #[test]
+#[ignore = "`make test-peers` runs it"]
 fn traefik() {
-    through("traefik", "dynamic.yaml", |gateway| {
-        let mut command = tool("traefik");
-        command.args(["--global.checknewversion=false", "--providers.file.filename=dynamic.yaml"]);
-        command.arg(format!("--entrypoints.web.address=127.0.0.1:{}", gateway.port));
-        command
-    });
+    through("traefik");
 }
 
 #[test]
+#[ignore = "`make test-peers` runs it"]
 fn caddy() {
-    through("caddy", "Caddyfile", |gateway| {
-        let mut command = tool("caddy");
-        command
-            .arg("run")
-            .envs(["XDG_CONFIG_HOME", "XDG_DATA_HOME"].map(|name| (name, gateway.folder.path())));
-        command
-    });
+    through("caddy");
 }
 
 #[test]
 fn nginx() {
-    through("nginx", "nginx.conf", |gateway| crate::support::process::nginx(gateway.folder.path()));
+    through("nginx");
 }
 
 #[test]

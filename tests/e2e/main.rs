@@ -23,6 +23,7 @@ mod minting;
 mod nodes;
 mod odd_paths;
 mod provider_answers;
+mod proxies;
 mod refresh;
 mod resources;
 mod revocation;

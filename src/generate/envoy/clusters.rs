@@ -2,20 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::path::Path;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use serde_json::{Value, json};
 use url::Url;
 
 use super::{extension, file, socket, typed};
 use crate::config::Listen;
 use crate::gate::Snapshot;
-use crate::generate::{insert, reachable};
+use crate::generate::{insert, reachable, upstream_roots};
 
 pub const PORTCULLIS: &str = "portcullis";
-const SYSTEM_ROOTS: [&str; 3] =
-    ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
 
 pub fn name(upstream: &Url) -> String {
     upstream.origin().ascii_serialization().replace("://", "_").replace([':', '[', ']'], "_")
@@ -68,15 +65,10 @@ fn backend(url: &Url) -> anyhow::Result<Value> {
         insert(&mut cluster, "dns_lookup_family", json!("V4_PREFERRED"));
     }
     if url.scheme() == "https" {
-        let named = std::env::var("SSL_CERT_FILE").ok();
-        let roots =
-            named.as_deref().or_else(|| SYSTEM_ROOTS.into_iter().find(|path| Path::new(path).exists()));
-        let roots = roots
-            .context("an https upstream needs certificate authorities; name their file in SSL_CERT_FILE")?;
         let name =
             json!({"san_type": if is_address { "IP_ADDRESS" } else { "DNS" }, "matcher": {"exact": host}});
         let validation =
-            json!({"trusted_ca": file(roots.as_ref())?, "match_typed_subject_alt_names": [name]});
+            json!({"trusted_ca": file(&upstream_roots()?)?, "match_typed_subject_alt_names": [name]});
         let context = json!({"sni": if is_address { "" } else { host }, "common_tls_context": {"validation_context": validation}});
         insert(&mut cluster, "transport_socket", upstream_tls(context));
     }

@@ -12,7 +12,7 @@ pub fn virtual_host(snapshot: &Snapshot, site: &Site) -> Value {
     let binding = &site.binding;
     // Envoy says which binding and backend it chose, so that no difference in matching can misplace a token.
     let check_with = |audience: &str, body_bytes: Option<u64>| {
-        let mut settings = json!({"context_extensions": {"binding": binding.name, "audience": audience}});
+        let mut settings = json!({"context_extensions": {"binding": binding.name, "match_host": "true", "audience": audience}});
         if let Some(bytes) = body_bytes {
             insert(
                 &mut settings,

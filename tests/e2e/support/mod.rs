@@ -9,6 +9,7 @@ pub mod peers;
 pub mod postgres;
 pub mod process;
 pub mod provider;
+pub mod proxy;
 pub mod signer;
 pub mod tls;
 pub mod visitor;

@@ -22,7 +22,7 @@ pub fn free_port() -> u16 {
 
 pub fn tool(name: &str) -> Command {
     let path = Path::new(ROOT).join(".tools/bin").join(name);
-    assert!(path.exists(), "{name} is not installed; run the tests with `make test`");
+    assert!(path.exists(), "{name} is not installed; run the tests with `make test` or `make test-peers`");
     Command::new(path)
 }
 

@@ -1,0 +1,37 @@
+//! Portcullis behind each proxy, which runs what `generate` prints for it, unchanged.
+
+use super::process::{Process, free_port, nginx, tool};
+use super::{Gateway, eventually};
+
+/// The keys of `server` that a proxy needs.
+pub fn server_keys(proxy: &str) -> String {
+    match proxy {
+        "envoy" => String::new(),
+        dialect => format!("forward_auth: {{listen: '127.0.0.1:{}', dialect: {dialect}}}", free_port()),
+    }
+}
+
+/// Returns once `/open` on `host` gets 200.
+pub fn start(proxy: &str, gateway: &Gateway, host: &str) -> Process {
+    let listen = format!("127.0.0.1:{}", gateway.port);
+    let file = if proxy == "nginx" { "nginx.conf" } else { "proxy.yaml" };
+    gateway.write(file, gateway.generate(&[proxy, "--listen", &listen]));
+    let mut command = match proxy {
+        "envoy" => return Process::envoy(&gateway.path(file), gateway.port),
+        "nginx" => nginx(gateway.folder.path()),
+        other => tool(other),
+    };
+    match proxy {
+        "traefik" => command
+            .args(["--global.checknewversion=false", "--providers.file.filename=proxy.yaml"])
+            .arg(format!("--entrypoints.web.address={listen}")),
+        "caddy" => command
+            .args(["run", "--adapter", "caddyfile", "--config", file])
+            .envs(["XDG_CONFIG_HOME", "XDG_DATA_HOME"].map(|name| (name, gateway.folder.path()))),
+        _ => &mut command,
+    };
+    command.current_dir(&gateway.folder).envs(gateway.environment.clone());
+    let process = Process::start(&mut command, gateway.path("proxy.log")).listening_on(gateway.port);
+    eventually("the proxy has loaded the file", || gateway.get("/open").host(host).send().status == 200);
+    process
+}
