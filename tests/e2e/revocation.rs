@@ -129,7 +129,8 @@ fn only_a_true_logout_token_ends_sessions() {
     visitor.log_in("/");
     let log_out = |changes: Value| {
         let claims = json!({"aud": "web", "iat": unix_time(), "events": {"http://schemas.openid.net/event/backchannel-logout": {}}});
-        let form = format!("logout_token={}", provider.token(merged(claims, changes)));
+        let form =
+            format!("logout_token={}", provider.signer.sign(&merged(provider.claims(claims), changes)));
         let call =
             gateway.get("/__proxy/backchannel-logout").posting("application/x-www-form-urlencoded", &form);
         (call.send().status, visitor.fetch("/__proxy/userinfo").send().status)

@@ -55,7 +55,7 @@ fn greedy_scripts_are_stopped_and_leave_nothing_behind() {
         "for i in 0..9000 { let own = [s + i]; own.push(|| own); }",
         "let f = 0; let g = || f; f = g; #{f: g}.to_json();",
         "loop { request.path = [request, request]; }",
-        "let x = [1]; let f = || x; loop { try { x.some(|_| f.call()) } catch {} }",
+        "let x = [1]; let f = || x; loop { try { x.some(|item| f.call()) } catch {} }",
     ];
     let scripts =
         greedy.map(|rest| format!(r#"let s = "0123456789abcde"; for i in 0..13 {{ s += s }} {rest} true"#));
