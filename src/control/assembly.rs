@@ -79,10 +79,11 @@ impl Assembly {
             return self.clone();
         }
         let provider = |source: &Arc<Provider>| {
-            let known = self
-                .providers
-                .get(&source.id)
-                .filter(|known| known.source.name == source.name && known.source.fields == source.fields);
+            let known = self.providers.get(&source.id).filter(|known| {
+                known.source.name == source.name
+                    && known.source.fields == source.fields
+                    && known.source.assigned_method() == source.assigned_method()
+            });
             (
                 source.id.clone(),
                 known.cloned().unwrap_or_else(|| Arc::new(compile_provider(source, &self.file.recipe))),
@@ -174,7 +175,7 @@ fn compile_provider(source: &Arc<Provider>, file: &Arc<Recipe>) -> CompiledProvi
     if source.fields.is_empty() {
         return CompiledProvider { source: source.clone(), recipe: Some(file.clone()), remarks: Vec::new() };
     }
-    let (recipe, faults) = file.with_provider(&source.name, &json!(source.fields), None);
+    let (recipe, faults) = file.with_provider(&source.name, &json!(source.fields), source.assigned_method());
     CompiledProvider {
         source: source.clone(),
         recipe: recipe.map(Arc::new),

@@ -67,13 +67,25 @@ pub struct Provider {
 }
 
 /// A client that we registered (RFC 7591), and how to change it (RFC 7592).
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Default, Deserialize, Serialize)]
 pub struct Registration {
     pub address: Option<String>,
     pub token: Option<String>,
     pub port: Option<u16>,
-    /// As the identity provider last accepted it.
+    /// What we last asked for, once the identity provider has accepted it.
     pub metadata: Fields,
+    /// The operator's `registration_metadata`.
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    pub additions: Fields,
+    /// The identity provider's last answer, without its secrets.
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    pub assigned: Fields,
+}
+
+impl Provider {
+    pub fn assigned_method(&self) -> Option<&str> {
+        self.registration.as_ref()?.assigned.get("token_endpoint_auth_method")?.as_str()
+    }
 }
 
 #[derive(Clone, Default, Deserialize, Serialize)]

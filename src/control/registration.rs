@@ -20,19 +20,51 @@ use crate::reply::clip;
 /// Providers refuse a client without an address, and this one leads nowhere (RFC 6761).
 const NO_HOST: &str = "portcullis.invalid";
 
-/// Gives the provider its `client_id`, its `client_secret` and its registration.
+/// The members that follow from the provider and its bindings, or that only the identity provider may set.
+const OUR_MEMBERS: [&str; 3] = ["redirect_uris", "post_logout_redirect_uris", "client_id"];
+const ITS_MEMBERS: [&str; 5] = [
+    "client_secret",
+    "client_secret_expires_at",
+    "client_id_issued_at",
+    "registration_access_token",
+    "registration_client_uri",
+];
+const METHODS: [&str; 3] = ["client_secret_basic", "client_secret_post", "none"];
+
+/// Gives the provider its `client_id`, its `client_secret` and its registration. After an error it may hold a
+/// client all the same, which the caller must unregister.
 pub async fn register(
     provider: &mut Provider,
     issuer: &Issuer,
     token: Option<&str>,
-    port: Option<u16>,
+    asked: Registration,
 ) -> Result<(), String> {
     let endpoint = issuer.discovery().await?.endpoint("registration_endpoint")?;
-    let metadata = wanted(provider, port, &State::default());
+    let metadata = wanted(provider, &asked, &State::default());
     let answer = call(issuer, Method::POST, endpoint, token, Some(&metadata)).await?;
     answer.get("client_id").filter(|id| id.is_string()).ok_or("its answer has no `client_id`")?;
-    absorb(provider, &answer, Registration { address: None, token: None, port, metadata });
-    Ok(())
+    provider.registration = Some(asked);
+    absorb(provider, &answer, metadata);
+    match provider.assigned_method().filter(|method| !METHODS.contains(method)) {
+        None => Ok(()),
+        Some(method) => Err(format!(
+            "it assigned the `token_endpoint_auth_method` `{}`; ask for one of {} in `registration_metadata`",
+            clip(method, 64),
+            METHODS.join(", ")
+        )),
+    }
+}
+
+pub fn check_additions(additions: &Fields) -> Result<(), String> {
+    if let Some(name) = OUR_MEMBERS.iter().chain(&ITS_MEMBERS).find(|&&name| additions.contains_key(name)) {
+        return Err(format!("`{name}` is set by Portcullis or by the identity provider, so leave it out"));
+    }
+    match additions.get("token_endpoint_auth_method") {
+        Some(method) if !METHODS.iter().any(|known| method == known) => {
+            Err(format!("`token_endpoint_auth_method` must be one of {}", METHODS.join(", ")))
+        }
+        _ => Ok(()),
+    }
 }
 
 pub async fn unregister(leader: &Leader, provider: &Provider) {
@@ -57,7 +89,7 @@ pub async fn follow_bindings(leader: &Leader, only: Option<&str>) -> Vec<String>
     for provider in providers {
         if let Err(cause) = update(leader, &provider, &state).await {
             warnings.push(format!(
-                "the redirect addresses of `{}` could not be updated at its identity provider: {cause}",
+                "the client of `{}` could not be updated at its identity provider: {cause}",
                 provider.name
             ));
         }
@@ -74,17 +106,21 @@ pub async fn keep_in_step(leader: Arc<Leader>, interval: Duration) {
 
 async fn update(leader: &Leader, provider: &Provider, state: &State) -> Result<(), String> {
     let Some(registration) = &provider.registration else { return Ok(()) };
-    let metadata = wanted(provider, registration.port, state);
+    let metadata = wanted(provider, registration, state);
     if metadata == registration.metadata {
         return Ok(());
     }
-    let mut body = metadata.clone();
+    // An update replaces the whole client (RFC 7592, section 2.2), so what was assigned is sent back. The
+    // exception is `scope`: Keycloak before 26.8 drops a client's default scopes when it is given one.
+    let mut body = registration.assigned.clone();
+    body.retain(|name, _| name != "scope" && !registration.metadata.contains_key(name));
+    body.extend(metadata.clone());
     body.extend(provider.fields.get("client_id").map(|id| ("client_id".into(), id.clone())));
     let answer = manage(leader, provider, Method::PUT, Some(&body)).await?;
     let record = |draft: &mut Draft| {
         let mut latest = Provider::clone(draft.find(&provider.id)?);
         if latest.registration.is_some() {
-            absorb(&mut latest, &answer, Registration { metadata, ..registration.clone() });
+            absorb(&mut latest, &answer, metadata);
             draft.put(&provider.id, latest);
         }
         Ok(())
@@ -96,10 +132,11 @@ async fn update(leader: &Leader, provider: &Provider, state: &State) -> Result<(
         .map_err(|problem| problem.to_string())
 }
 
-fn wanted(provider: &Provider, port: Option<u16>, state: &State) -> Fields {
+fn wanted(provider: &Provider, registration: &Registration, state: &State) -> Fields {
     let is_plain = provider.fields.get("insecure_http").is_some_and(|flag| flag == true);
-    let (scheme, port) =
-        (if is_plain { "http" } else { "https" }, port.map(|port| format!(":{port}")).unwrap_or_default());
+    let (scheme, default_port) = if is_plain { ("http", 80) } else { ("https", 443) };
+    let port = registration.port.filter(|&port| port != default_port);
+    let port = port.map(|port| format!(":{port}")).unwrap_or_default();
     let own = state.all::<Binding>().filter(|binding| binding.provider_id == provider.id);
     let mut hosts: Vec<&str> =
         own.map(|binding| binding.hostname()).filter(|host| !host.starts_with('*')).collect();
@@ -117,18 +154,27 @@ fn wanted(provider: &Provider, port: Option<u16>, state: &State) -> Fields {
         ("backchannel_logout_uri", json!(addresses(LOGOUT_PATH).first())),
         ("backchannel_logout_session_required", json!(true)),
     ];
-    members.into_iter().map(|(name, value)| (name.into(), value)).collect()
+    members
+        .into_iter()
+        .map(|(name, value)| (name.into(), value))
+        .chain(registration.additions.clone())
+        .collect()
 }
 
 /// Any answer may rotate the secret and the token.
-fn absorb(provider: &mut Provider, answer: &Fields, mut registration: Registration) {
+fn absorb(provider: &mut Provider, answer: &Fields, metadata: Fields) {
+    let Some(registration) = &mut provider.registration else { return };
     let text = |name: &str| answer.get(name).and_then(Value::as_str).map(String::from);
     provider.fields.extend(
         ["client_id", "client_secret"].into_iter().filter_map(|name| Some((name.into(), text(name)?.into()))),
     );
-    registration.address = text("registration_client_uri").or(registration.address);
-    registration.token = text("registration_access_token").or(registration.token);
-    provider.registration = Some(registration);
+    registration.address = text("registration_client_uri").or(registration.address.take());
+    registration.token = text("registration_access_token").or(registration.token.take());
+    registration.metadata = metadata;
+    if answer.contains_key("client_id") {
+        registration.assigned = answer.clone();
+        registration.assigned.retain(|name, value| !ITS_MEMBERS.contains(&name.as_str()) && !value.is_null());
+    }
 }
 
 async fn manage(

@@ -25,6 +25,7 @@ mod odd_paths;
 mod provider_answers;
 mod proxies;
 mod refresh;
+mod registration;
 mod resources;
 mod revocation;
 mod routes;

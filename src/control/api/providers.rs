@@ -13,13 +13,15 @@ use super::call::{check_name, merge, parse};
 use super::{Answer, Call, view, write};
 use crate::config::{Severity, model};
 use crate::control::draft::Draft;
-use crate::control::objects::{Binding, Fields, Kind, Provider};
+use crate::control::objects::{Binding, Fields, Kind, Provider, Registration};
 use crate::control::problem::Problem;
 use crate::control::registration;
 
 const SECRETS: [&str; 2] = ["client_secret", "cookie_secrets"];
 
-/// The file's keys, and three more.
+const METADATA: &str = "registration_metadata";
+
+/// The file's keys, the name, and the keys for registering a client.
 pub struct NewProvider;
 
 impl JsonSchema for NewProvider {
@@ -39,6 +41,7 @@ impl JsonSchema for NewProvider {
                     "The initial access token for registering the client. It is not kept.",
                 ),
                 ("redirect_port", "integer", "The port in a registered client's addresses."),
+                (METADATA, "object", "Further members for the client's registration, such as `scope`."),
             ];
             keys.extend(more.map(|(key, kind, description)| {
                 (key.into(), json!({"type": kind, "description": description}))
@@ -67,11 +70,17 @@ pub fn in_file(field: &str, name: &str) -> Problem {
 }
 
 fn show(provider: &Provider) -> Value {
+    let additions = provider.registration.iter().map(|registration| &registration.additions);
+    let additions = additions.filter(|members| !members.is_empty()).map(|members| (METADATA, json!(members)));
     let public = provider.fields.iter().filter(|(key, _)| !SECRETS.contains(&key.as_str()));
     view(
         &provider.id,
         provider.created_at,
-        [json!({"name": provider.name}), public.map(|(key, value)| (key.clone(), value.clone())).collect()],
+        [
+            json!({"name": provider.name}),
+            public.map(|(key, value)| (key.clone(), value.clone())).collect(),
+            additions.collect(),
+        ],
     )
 }
 
@@ -91,6 +100,7 @@ pub async fn create(call: Call) -> Answer<Response> {
         .transpose()?;
     let port: Option<u16> =
         fields.shift_remove("redirect_port").map(|value| parse(&value, "redirect_port")).transpose()?;
+    let additions = take_additions(&mut fields)?;
     let mut provider = Provider {
         id: String::new(),
         created_at: current.now,
@@ -102,10 +112,14 @@ pub async fn create(call: Call) -> Answer<Response> {
     let issuer = provider.fields.get("issuer").and_then(|name| current.snapshot.issuers.get(name.as_str()?));
     if let Some(issuer) = issuer.filter(|_| !provider.fields.contains_key("client_id")) {
         check_before_registering(&provider, &current)?;
-        let registered = registration::register(&mut provider, issuer, token.as_deref(), port).await;
-        registered.map_err(|cause| {
-            Problem::new(StatusCode::BAD_GATEWAY, format!("cannot register a client at the issuer: {cause}"))
-        })?;
+        let asked = Registration { port, additions, ..Registration::default() };
+        if let Err(cause) = registration::register(&mut provider, issuer, token.as_deref(), asked).await {
+            registration::unregister(&call.leader, &provider).await;
+            let detail = format!("cannot register a client at the issuer: {cause}");
+            return Err(Problem::new(StatusCode::BAD_GATEWAY, detail));
+        }
+    } else if !additions.is_empty() {
+        return Err(not_registered());
     }
     let store = |draft: &mut Draft| {
         let provider = Provider { id: draft.new_id(Provider::PREFIX)?, ..provider.clone() };
@@ -119,6 +133,20 @@ pub async fn create(call: Call) -> Answer<Response> {
         registration::unregister(&call.leader, &provider).await;
     }
     answer
+}
+
+fn take_additions(fields: &mut Fields) -> Answer<Fields> {
+    let additions = fields.shift_remove(METADATA).map(|value| parse(&value, METADATA)).transpose()?;
+    let additions: Fields = additions.unwrap_or_default();
+    registration::check_additions(&additions).map_err(|cause| Problem::invalid(METADATA, cause))?;
+    Ok(additions)
+}
+
+fn not_registered() -> Problem {
+    Problem::invalid(
+        METADATA,
+        "Portcullis registers a client only for a provider with an `issuer` and no `client_id`",
+    )
 }
 
 /// Takes the name out of the fields, and makes a cookie secret if one is needed.
@@ -163,7 +191,10 @@ fn new_secret() -> Answer<String> {
 pub fn update(draft: &mut Draft, call: &Call) -> Answer {
     let earlier = addressed(draft, call)?.clone();
     let mut provider = Provider::clone(&earlier);
+    let additions = earlier.registration.iter().map(|registration| json!(registration.additions));
+    provider.fields.extend(additions.map(|members| (METADATA.into(), members)));
     merge(&mut provider.fields, &call.body);
+    let additions = take_additions(&mut provider.fields)?;
     complete(&mut provider, draft)?;
     let is_changed = |key: &str| provider.fields.get(key) != earlier.fields.get(key);
     if is_changed("client_id") {
@@ -173,6 +204,11 @@ pub fn update(draft: &mut Draft, call: &Call) -> Answer {
             "client_id",
             "the client is registered at the old issuer; give the new one's",
         ));
+    }
+    match &mut provider.registration {
+        Some(registration) => registration.additions = additions,
+        None if call.body.get(METADATA).is_some_and(|value| !value.is_null()) => return Err(not_registered()),
+        None => {}
     }
     let answer = show(&provider);
     draft.put(&earlier.id, provider);
