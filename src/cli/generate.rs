@@ -39,21 +39,24 @@ enum Target {
         #[arg(long, value_enum)]
         only: Option<IstioPart>,
         /// The namespace to protect [default: the ingress gateway, and those that `workloads` name]
-        #[arg(long)]
+        #[arg(long, value_parser = object_name)]
         namespace: Option<String>,
         /// Protect only the pods with this label
         #[arg(long, value_name = "KEY=VALUE", requires = "namespace", value_parser = label)]
         selector: Vec<(String, String)>,
+        /// Protect this Gateway of the Gateway API, or this ambient waypoint
+        #[arg(long, value_name = "NAME", conflicts_with = "selector", value_parser = object_name)]
+        gateway: Option<String>,
     },
     /// A SecurityPolicy for a Gateway
     EnvoyGateway {
         #[command(flatten)]
         cluster: Cluster,
         /// The Gateway to protect
-        #[arg(long, value_name = "NAME", default_value = "eg")]
+        #[arg(long, value_name = "NAME", default_value = "eg", value_parser = object_name)]
         gateway: String,
         /// The Gateway's namespace
-        #[arg(long, default_value = "default")]
+        #[arg(long, default_value = "default", value_parser = object_name)]
         namespace: String,
     },
     /// Dynamic configuration for Traefik's file provider
@@ -83,6 +86,9 @@ struct Cluster {
     /// That Service's namespace
     #[arg(long, value_name = "NAMESPACE", default_value = "portcullis")]
     service_namespace: String,
+    /// The policy's name [default: one that follows from what the policy protects]
+    #[arg(long, value_parser = object_name)]
+    name: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -95,26 +101,35 @@ fn label(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("expected KEY=VALUE")
 }
 
+fn object_name(text: &str) -> Result<String, &'static str> {
+    let is_plain = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+    let is_label =
+        |part: &str| !part.is_empty() && part.bytes().all(is_plain) && part.trim_matches('-') == part;
+    let is_valid = text.len() <= 253 && text.split('.').all(is_label);
+    is_valid.then(|| text.into()).ok_or(
+        "a Kubernetes name has at most 253 lower-case letters, digits, `-` and `.`, and starts and ends with a letter or digit",
+    )
+}
+
 pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let text = match &options.target {
         Target::Envoy { file, listen } => envoy::generate(&load_for_proxy(file)?, listen)?,
-        Target::Istio { cluster, only, namespace, selector } => {
+        Target::Istio { cluster, only, namespace, selector, gateway } => {
             let (snapshot, service) = cluster.load()?;
-            let scope = namespace
-                .clone()
-                .map(|namespace| Scope { namespace, labels: selector.iter().cloned().collect() });
             let mut documents = Vec::new();
             if *only != Some(IstioPart::Policy) {
                 documents.push(kubernetes::istio_mesh(&snapshot, &service)?);
             }
             if *only != Some(IstioPart::Mesh) {
-                documents.extend(kubernetes::istio_policies(&snapshot, scope)?);
+                let scopes = istio_scopes(&snapshot, namespace.as_deref(), selector, gateway.as_deref())?;
+                documents.extend(kubernetes::istio_policies(&snapshot, &scopes, cluster.name.as_deref())?);
             }
             documents.join("---\n")
         }
         Target::EnvoyGateway { cluster, gateway, namespace } => {
             let (snapshot, service) = cluster.load()?;
-            kubernetes::envoy_gateway(&snapshot, &service, (gateway, namespace))?.join("---\n")
+            kubernetes::envoy_gateway(&snapshot, &service, (gateway, namespace), cluster.name.as_deref())?
+                .join("---\n")
         }
         Target::Traefik(proxy) => traefik::generate(&proxy.load()?, proxy.listen)?,
         Target::Nginx(proxy) => nginx::generate(&proxy.load()?, proxy.listen)?,
@@ -122,6 +137,38 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
     };
     writeln!(io::stdout(), "{}", text.trim_end())?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// A policy that attaches to nothing is no error to Istio, so each guess is told to the user.
+fn istio_scopes(
+    snapshot: &Snapshot,
+    namespace: Option<&str>,
+    labels: &[(String, String)],
+    gateway: Option<&str>,
+) -> io::Result<Vec<Scope>> {
+    let target = match (gateway, namespace) {
+        (Some(gateway), _) => kubernetes::Target::Gateway(gateway.into()),
+        (None, Some(_)) if labels.is_empty() => kubernetes::Target::Namespace,
+        (None, Some(_)) => kubernetes::Target::Pods(labels.iter().cloned().collect()),
+        (None, None) => {
+            let scopes = kubernetes::default_scopes(snapshot);
+            if scopes.iter().any(|scope| matches!(scope.target, kubernetes::Target::Pods(_))) {
+                writeln!(
+                    io::stderr(),
+                    "warning: the policy covers the pods labelled `istio: ingressgateway` in `istio-system`. If your \
+                     gateway was installed by Helm or the Gateway API, name it with --selector or --gateway"
+                )?;
+            }
+            return Ok(scopes);
+        }
+    };
+    if namespace.is_none() {
+        writeln!(
+            io::stderr(),
+            "warning: the Gateway is taken to be in `default`; if it is not, give --namespace"
+        )?;
+    }
+    Ok(vec![Scope { namespace: namespace.unwrap_or("default").into(), target }])
 }
 
 fn load_for_proxy(file: &ConfigFile) -> anyhow::Result<Snapshot> {

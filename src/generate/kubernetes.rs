@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::yaml;
 use crate::config::Listen;
 use crate::gate::Snapshot;
+use crate::identity::fingerprint;
 
 const NAME: &str = "portcullis";
 /// Long enough for a login's calls to the provider. Istio's own default is ten minutes.
@@ -22,8 +23,38 @@ pub struct Service<'a> {
 /// The workloads that an Istio policy covers.
 pub struct Scope {
     pub namespace: String,
-    /// None means the whole namespace.
-    pub labels: BTreeMap<String, String>,
+    pub target: Target,
+}
+
+pub enum Target {
+    Namespace,
+    Pods(BTreeMap<String, String>),
+    /// A Gateway of the Gateway API, which may be an ambient waypoint.
+    Gateway(String),
+}
+
+impl Target {
+    /// `kubectl apply` replaces an object of the same name, so no two targets may share one.
+    fn policy_name(&self) -> String {
+        match self {
+            Self::Namespace => format!("{NAME}-namespace"),
+            Self::Pods(labels) => {
+                let words: Vec<&str> = labels.values().map(String::as_str).collect();
+                derived_name("pods", &words.join("-"), &json!(labels).to_string())
+            }
+            Self::Gateway(gateway) => derived_name("gateway", gateway, gateway),
+        }
+    }
+}
+
+/// Readable words, and a digest of the `identity` that they abbreviate. At most 63 characters.
+fn derived_name(kind: &str, words: &str, identity: &str) -> String {
+    let words = words.to_ascii_lowercase();
+    let words: Vec<&str> =
+        words.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+    let digest: String = fingerprint(identity).iter().take(5).map(|byte| format!("{byte:02x}")).collect();
+    let start = format!("{NAME}-{kind}-{:.30}", words.join("-"));
+    format!("{}-{digest}", start.trim_end_matches('-'))
 }
 
 /// What `istioctl install` takes: the mesh's entry for us.
@@ -41,7 +72,7 @@ pub fn istio_mesh(snapshot: &Snapshot, service: &Service<'_>) -> anyhow::Result<
         super::insert(&mut check, "includeRequestBodyInCheck", body);
     }
     let mesh = json!({"meshConfig": {"extensionProviders": [{"name": NAME, "envoyExtAuthzGrpc": check}]}});
-    let operator = object("install.istio.io/v1alpha1", "IstioOperator", "istio-system", mesh);
+    let operator = object("install.istio.io/v1alpha1", "IstioOperator", (NAME, "istio-system"), mesh);
     yaml("Merge this `extensionProviders` entry into the mesh's configuration (istioctl or Helm).", &operator)
 }
 
@@ -49,17 +80,28 @@ const SIDECAR_HOST: &str = "portcullis.local";
 /// Istio wants a port even for a socket.
 const SIDECAR_PORT: u16 = 9191;
 
-/// What `kubectl apply` takes. Without a `scope`: the ingress gateway, and each namespace that `workloads` names.
-pub fn istio_policies(snapshot: &Snapshot, scope: Option<Scope>) -> anyhow::Result<Vec<String>> {
+/// What `kubectl apply` takes.
+pub fn istio_policies(
+    snapshot: &Snapshot,
+    scopes: &[Scope],
+    name: Option<&str>,
+) -> anyhow::Result<Vec<String>> {
+    let namespaces: BTreeSet<&String> = scopes.iter().map(|scope| &scope.namespace).collect();
+    if name.is_some() && namespaces.len() < scopes.len() {
+        bail!("two policies in one namespace would both get the `--name`; choose one with `--namespace`");
+    }
     let mut documents = Vec::new();
-    for Scope { namespace, labels } in scope.map_or_else(|| default_scopes(snapshot), |scope| vec![scope]) {
+    for Scope { namespace, target } in scopes {
+        let name = name.map_or_else(|| target.policy_name(), String::from);
         let mut spec = json!({"action": "CUSTOM", "provider": {"name": NAME}, "rules": [{}]});
-        if !labels.is_empty() {
-            super::insert(&mut spec, "selector", json!({"matchLabels": labels}));
+        match target {
+            Target::Namespace => {}
+            Target::Pods(labels) => super::insert(&mut spec, "selector", json!({"matchLabels": labels})),
+            Target::Gateway(gateway) => super::insert(&mut spec, "targetRefs", gateway_references(gateway)),
         }
         documents.push(yaml(
             "The empty rule sends every request to Portcullis. A rule on hosts or paths could be dodged by spelling.",
-            &object("security.istio.io/v1", "AuthorizationPolicy", &namespace, spec),
+            &object("security.istio.io/v1", "AuthorizationPolicy", (&name, namespace), spec),
         )?);
         if let Listen::Unix(path) = &snapshot.server.grpc {
             let entry = json!({
@@ -68,22 +110,27 @@ pub fn istio_policies(snapshot: &Snapshot, scope: Option<Scope>) -> anyhow::Resu
                 "resolution": "STATIC",
                 "endpoints": [{"address": format!("unix://{}", std::path::absolute(path)?.display())}],
             });
-            let entry = object("networking.istio.io/v1", "ServiceEntry", &namespace, entry);
+            let entry = object("networking.istio.io/v1", "ServiceEntry", (NAME, namespace), entry);
             documents.push(yaml("Each pod's proxy asks the Portcullis in its own pod.", &entry)?);
         }
     }
     Ok(documents)
 }
 
-fn default_scopes(snapshot: &Snapshot) -> Vec<Scope> {
+fn gateway_references(gateway: &str) -> Value {
+    json!([{"group": "gateway.networking.k8s.io", "kind": "Gateway", "name": gateway}])
+}
+
+/// The ingress gateway as `istioctl` labels it, and each namespace that `workloads` names.
+pub fn default_scopes(snapshot: &Snapshot) -> Vec<Scope> {
     let namespace = |id: &str| Some(id.split_once("/ns/")?.1.split('/').next()?.to_owned());
     let namespaces: BTreeSet<String> = snapshot.bindings.workloads().filter_map(namespace).collect();
     let gateway = Scope {
         namespace: "istio-system".into(),
-        labels: [("istio".into(), "ingressgateway".into())].into(),
+        target: Target::Pods([("istio".into(), "ingressgateway".into())].into()),
     };
     let has_gateway = namespaces.is_empty() || snapshot.bindings.has_plain_hosts();
-    let whole = namespaces.into_iter().map(|namespace| Scope { namespace, labels: BTreeMap::new() });
+    let whole = namespaces.into_iter().map(|namespace| Scope { namespace, target: Target::Namespace });
     has_gateway.then_some(gateway).into_iter().chain(whole).collect()
 }
 
@@ -91,6 +138,7 @@ pub fn envoy_gateway(
     snapshot: &Snapshot,
     service: &Service<'_>,
     (gateway, namespace): (&str, &str),
+    name: Option<&str>,
 ) -> anyhow::Result<Vec<String>> {
     let Listen::Tcp(address) = &snapshot.server.grpc else {
         bail!("Envoy Gateway reaches Portcullis through a Service; set `server.grpc: 0.0.0.0:9191`");
@@ -100,23 +148,25 @@ pub fn envoy_gateway(
     if let Some(bytes) = super::buffered_bytes(snapshot, snapshot.bindings.all().iter().map(|site| &**site)) {
         super::insert(&mut check, "bodyToExtAuth", json!({"maxRequestBytes": bytes}));
     }
-    let target = json!({"group": "gateway.networking.k8s.io", "kind": "Gateway", "name": gateway});
-    let spec = json!({"targetRefs": [target], "extAuth": check});
+    let name = name.map_or_else(|| Target::Gateway(gateway.into()).policy_name(), String::from);
+    let spec = json!({"targetRefs": gateway_references(gateway), "extAuth": check});
     let mut documents = vec![yaml(
         "A SecurityPolicy on one of the Gateway's routes replaces this one there, so give it this `extAuth` too.",
-        &object("gateway.envoyproxy.io/v1alpha1", "SecurityPolicy", namespace, spec),
+        &object("gateway.envoyproxy.io/v1alpha1", "SecurityPolicy", (&name, namespace), spec),
     )?];
     if namespace != service.namespace {
         let grant = json!({
             "from": [{"group": "gateway.envoyproxy.io", "kind": "SecurityPolicy", "namespace": namespace}],
             "to": [{"group": "", "kind": "Service", "name": service.name}],
         });
-        let grant = object("gateway.networking.k8s.io/v1beta1", "ReferenceGrant", service.namespace, grant);
+        let name = derived_name("from", namespace, &format!("{namespace}/{}", service.name));
+        let grant =
+            object("gateway.networking.k8s.io/v1beta1", "ReferenceGrant", (&name, service.namespace), grant);
         documents.push(yaml("Lets the policy name a Service in another namespace.", &grant)?);
     }
     Ok(documents)
 }
 
-fn object(version: &str, kind: &str, namespace: &str, spec: Value) -> Value {
-    json!({"apiVersion": version, "kind": kind, "metadata": {"name": NAME, "namespace": namespace}, "spec": spec})
+fn object(version: &str, kind: &str, (name, namespace): (&str, &str), spec: Value) -> Value {
+    json!({"apiVersion": version, "kind": kind, "metadata": {"name": name, "namespace": namespace}, "spec": spec})
 }

@@ -87,3 +87,42 @@ fn a_hook_that_reads_bodies_has_the_mesh_buffer_them() {
         100
     );
 }
+
+#[test]
+fn policies_for_different_targets_never_replace_each_other() {
+    let (_, gateway) = shipped("service");
+    let long = "g".repeat(60);
+    let commands = [
+        "istio --only policy --namespace shop".to_owned(),
+        "istio --only policy --namespace shop --selector app=a-b".into(),
+        "istio --only policy --namespace shop --selector app=A_b".into(),
+        "istio --only policy --namespace shop --selector tier=a-b".into(),
+        "istio --only policy --namespace shop --selector app=a --selector tier=b".into(),
+        "istio --only policy --namespace shop --gateway a-b".into(),
+        format!("envoy-gateway --namespace portcullis --gateway {long}1"),
+        format!("envoy-gateway --namespace portcullis --gateway {long}2"),
+        "envoy-gateway --namespace edge".into(),
+        "envoy-gateway --namespace inner".into(),
+    ];
+    let objects = |command: &str| generated(&gateway, &command.split(' ').collect::<Vec<_>>());
+    let mut names = std::collections::HashSet::new();
+    for object in commands.iter().flat_map(|command| objects(command)) {
+        let name = object["metadata"]["name"].as_str().unwrap();
+        assert!(name.len() <= 63 && name != "portcullis", "{name}");
+        assert!(names.insert(format!("{} {}", object["kind"], object["metadata"])), "{object}");
+    }
+    let reordered = objects("istio --only policy --namespace shop --selector tier=b --selector app=a");
+    assert_eq!(reordered, objects(&commands[4]));
+    assert_eq!(objects("envoy-gateway --name mine")[0]["metadata"]["name"], "mine");
+    assert_has(&gateway.command(&["generate", "istio", "--name", "Mine"]).1, "a Kubernetes name has");
+}
+
+#[test]
+fn an_istio_policy_can_attach_to_a_gateway_and_a_guess_is_told() {
+    let (_, gateway) = shipped("service");
+    let policy = &generated(&gateway, &["istio", "--gateway", "waypoint", "--namespace", "shop"])[1]["spec"];
+    let reference = json!([{"group": "gateway.networking.k8s.io", "kind": "Gateway", "name": "waypoint"}]);
+    assert_eq!((&policy["targetRefs"], policy.get("selector")), (&reference, None));
+    assert_has(&gateway.command(&["generate", "istio"]).1, "installed by Helm");
+    assert_has(&gateway.command(&["generate", "istio", "--gateway", "public"]).1, "give --namespace");
+}
