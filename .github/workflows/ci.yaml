@@ -15,6 +15,7 @@ jobs:
         with: {node-version: 22}
       - uses: actions/setup-go@v5
         with: {go-version-file: tests/peers/manifests/go.mod, cache: false}
-      - run: apt-get update && apt-get install -y python3-pip
+      - run: apt-get update && apt-get install -y python3-pip maven
+      - uses: mamba-org/setup-micromamba@v2
       - run: rustup component add clippy rustfmt
       - run: .ci/run

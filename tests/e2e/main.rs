@@ -13,6 +13,7 @@ mod headers;
 mod hooks;
 mod identities;
 mod istio;
+mod keycloak;
 mod keys;
 mod limits;
 mod login;

@@ -4,6 +4,7 @@ pub mod admin;
 pub mod check;
 pub mod client;
 pub mod gateway;
+pub mod keycloak;
 pub mod mock;
 pub mod peers;
 pub mod postgres;
@@ -34,8 +35,13 @@ pub fn unix_time() -> u64 {
 }
 
 #[track_caller]
-pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(30);
+pub fn eventually(what: &str, holds: impl FnMut() -> bool) {
+    within(Duration::from_secs(30), what, holds);
+}
+
+#[track_caller]
+pub fn within(limit: Duration, what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + limit;
     while !holds() {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");
         std::thread::sleep(Duration::from_millis(25));

@@ -27,6 +27,16 @@ impl Visitor {
         self.take(self.fetch(target).navigating().send())
     }
 
+    /// Follows a redirect that leads to this visitor's own host.
+    pub fn follow(&mut self, redirect: &Reply) -> Reply {
+        assert!((301..=307).contains(&redirect.status), "{redirect:?}");
+        self.go(&Self::target_of(redirect.header("location")))
+    }
+
+    pub fn target_of(url: &str) -> String {
+        url.parse::<url::Url>().unwrap()[url::Position::BeforePath..].into()
+    }
+
     /// Keeps the cookies of an answer.
     pub fn take(&mut self, reply: Reply) -> Reply {
         for line in reply.all("set-cookie") {
