@@ -113,7 +113,7 @@ fn decide(method: &str, authority: &str, target: &str, headers: &[(&str, &str)])
         ..Request::default()
     };
     let decision =
-        RUNTIME.block_on(Case::new(&SNAPSHOT, &request, crate::clock::now()).rehearsed(None).decide());
+        RUNTIME.block_on(Case::new(&SNAPSHOT, &request, crate::clock::now()).as_dry_run(None).decide());
     let headers = match &decision.verdict {
         Verdict::Allow(changes) => {
             let cookies: Vec<_> =

@@ -7,7 +7,7 @@ use anyhow::Context;
 use clap::Args;
 use serde_json::json;
 
-use super::rehearsal::Rehearsal;
+use super::dry_run::DryRun;
 use super::{BAD, ConfigFile, GOOD};
 use crate::gate::Decision;
 use crate::identity::Claims;
@@ -56,7 +56,7 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
         .headers
         .iter()
         .map(|line| line.split_once(':').map(|(name, value)| (name.trim(), value.trim())));
-    let rehearsal = Rehearsal {
+    let dry_run = DryRun {
         url: &options.url,
         method: &options.method,
         headers: headers.collect::<Option<_>>().context("a header must look like 'Name: value'")?,
@@ -73,7 +73,7 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
         }
         Ok(if decision.is_allowed() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     };
-    super::single_threaded_runtime()?.block_on(rehearsal.decide(&snapshot, show))?
+    super::single_threaded_runtime()?.block_on(dry_run.decide(&snapshot, show))?
 }
 
 fn as_json(decision: &Decision<'_>) -> serde_json::Value {

@@ -3,10 +3,10 @@
 mod admin;
 mod demo;
 mod describe;
+mod dry_run;
 mod explain;
 mod generate;
 mod keygen;
-mod rehearsal;
 mod reload;
 mod serve;
 mod test;

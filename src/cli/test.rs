@@ -9,7 +9,7 @@ use clap::Args;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::rehearsal::Rehearsal;
+use super::dry_run::DryRun;
 use super::{BAD, ConfigFile, GOOD, count};
 use crate::config::{self, KeyPath};
 use crate::gate::{Decision, Snapshot};
@@ -70,7 +70,7 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let (runtime, mut out) = (super::single_threaded_runtime()?, anstream::stdout());
     let (mut reached, mut failed) = (BTreeSet::<PolicyId>::new(), 0);
     for case in &cases {
-        runtime.block_on(case.rehearsal().decide(&snapshot, |decision| {
+        runtime.block_on(case.dry_run().decide(&snapshot, |decision| {
             let binding = decision.binding_name().unwrap_or_default();
             reached.extend(decision.trace.reached().iter().map(|&rank| policy_id(binding, rank)));
             let mismatches = case.expect.mismatches(decision);
@@ -105,8 +105,8 @@ fn read_cases(options: &Options) -> Option<Vec<TestCase>> {
 }
 
 impl TestCase {
-    fn rehearsal(&self) -> Rehearsal<'_> {
-        Rehearsal {
+    fn dry_run(&self) -> DryRun<'_> {
+        DryRun {
             url: &self.url,
             method: self.method.as_deref().unwrap_or("GET"),
             headers: self.headers.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect(),
@@ -123,15 +123,15 @@ impl TestCase {
         mismatches: &[String],
         verbose: bool,
     ) -> io::Result<()> {
-        let name = self.name.clone().unwrap_or_else(|| format!("{} {}", self.rehearsal().method, self.url));
+        let name = self.name.clone().unwrap_or_else(|| format!("{} {}", self.dry_run().method, self.url));
         match mismatches {
             [] => writeln!(out, "{GOOD}ok{GOOD:#}    {name}")?,
             _ => writeln!(out, "{BAD}FAIL{BAD:#}  {name}\n      {}", mismatches.join("\n      "))?,
         }
         if !verbose && mismatches.is_empty() {
-            let onward =
+            let later_steps =
                 decision.trace.steps().iter().filter(|(step, _)| matches!(*step, "route" | "hook" | "mint"));
-            for (step, text) in onward {
+            for (step, text) in later_steps {
                 writeln!(out, "        {step:<10} {text}")?;
             }
         } else {
@@ -179,7 +179,7 @@ fn policy_id(binding: &str, rank: Rank) -> PolicyId {
 
 fn list_unreached(out: &mut impl Write, snapshot: &Snapshot, mut seen: BTreeSet<PolicyId>) -> io::Result<()> {
     let mut heading = Some("\nNo case reached these policies:\n");
-    for binding in snapshot.bindings.all().iter().map(|site| &site.binding) {
+    for binding in snapshot.bindings.all().iter().map(|vhost| &vhost.binding) {
         for rule in binding.rules().filter(|rule| seen.insert(policy_id(&binding.name, rule.rank))) {
             let owner = if rule.rank.is_own { &binding.name } else { "global_policies" };
             writeln!(out, "{}  {owner}: {}", heading.take().unwrap_or_default(), rule.name)?;

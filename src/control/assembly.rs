@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::objects::{Binding, Provider};
 use super::state::State;
 use crate::config::{Fault, Severity};
-use crate::gate::{Recipe, Site, Snapshot};
+use crate::gate::{Compiler, Snapshot, VirtualHost};
 use crate::policy::StoredAs;
 
 #[derive(Clone)]
@@ -50,7 +50,7 @@ impl std::fmt::Display for Remark {
 
 struct CompiledProvider {
     source: Arc<Provider>,
-    recipe: Option<Arc<Recipe>>,
+    compiler: Option<Arc<Compiler>>,
     remarks: Vec<Remark>,
 }
 
@@ -58,7 +58,7 @@ struct CompiledBinding {
     /// Holding it keeps its address, by which this is found, from being used again.
     _source: Arc<Binding>,
     provider: Arc<CompiledProvider>,
-    site: Option<Arc<Site>>,
+    vhost: Option<Arc<VirtualHost>>,
     remarks: Vec<Remark>,
 }
 
@@ -86,7 +86,7 @@ impl Assembly {
             });
             (
                 source.id.clone(),
-                known.cloned().unwrap_or_else(|| Arc::new(compile_provider(source, &self.file.recipe))),
+                known.cloned().unwrap_or_else(|| Arc::new(compile_provider(source, &self.file.compiler))),
             )
         };
         let providers: HashMap<_, _> = state.all::<Provider>().map(provider).collect();
@@ -104,11 +104,11 @@ impl Assembly {
             let known = self.bindings.get(&address).filter(|known| Arc::ptr_eq(&known.provider, provider));
             let compiled = known
                 .cloned()
-                .unwrap_or_else(|| Arc::new(compile_binding(source, provider, &self.file.recipe)));
+                .unwrap_or_else(|| Arc::new(compile_binding(source, provider, &self.file.compiler)));
             remarks.extend_from_slice(&compiled.remarks);
-            if let Some(site) = &compiled.site {
-                match directory.conflict(&site.binding) {
-                    None => directory.push(site.clone()),
+            if let Some(vhost) = &compiled.vhost {
+                match directory.conflict(&vhost.binding) {
+                    None => directory.push(vhost.clone()),
                     Some((field, value, index)) => {
                         let owner = if index < self.file.bindings.all().len() {
                             "a binding in the file"
@@ -127,9 +127,9 @@ impl Assembly {
                             message,
                             weight: Weight::Conflict,
                         });
-                        let bare = closed(source, &["hostname"], &self.file.recipe)
-                            .filter(|site| directory.conflict(&site.binding).is_none());
-                        bare.into_iter().for_each(|site| directory.push(site));
+                        let bare = closed(source, &["hostname"], &self.file.compiler)
+                            .filter(|vhost| directory.conflict(&vhost.binding).is_none());
+                        bare.into_iter().for_each(|vhost| directory.push(vhost));
                     }
                 }
             }
@@ -171,14 +171,19 @@ fn remarks(id: &str, label: &str, faults: Vec<Fault>) -> Vec<Remark> {
     faults.into_iter().map(remark).collect()
 }
 
-fn compile_provider(source: &Arc<Provider>, file: &Arc<Recipe>) -> CompiledProvider {
+fn compile_provider(source: &Arc<Provider>, file: &Arc<Compiler>) -> CompiledProvider {
     if source.fields.is_empty() {
-        return CompiledProvider { source: source.clone(), recipe: Some(file.clone()), remarks: Vec::new() };
+        return CompiledProvider {
+            source: source.clone(),
+            compiler: Some(file.clone()),
+            remarks: Vec::new(),
+        };
     }
-    let (recipe, faults) = file.with_provider(&source.name, &json!(source.fields), source.assigned_method());
+    let (compiler, faults) =
+        file.with_provider(&source.name, &json!(source.fields), source.assigned_method());
     CompiledProvider {
         source: source.clone(),
-        recipe: recipe.map(Arc::new),
+        compiler: compiler.map(Arc::new),
         remarks: remarks(&source.id, &source.name, faults),
     }
 }
@@ -186,30 +191,30 @@ fn compile_provider(source: &Arc<Provider>, file: &Arc<Recipe>) -> CompiledProvi
 fn compile_binding(
     source: &Arc<Binding>,
     provider: &Arc<CompiledProvider>,
-    file: &Recipe,
+    file: &Compiler,
 ) -> CompiledBinding {
     let settings = Value::Object(source.settings_under(&provider.source));
-    let (site, faults) = provider
-        .recipe
+    let (vhost, faults) = provider
+        .compiler
         .as_ref()
-        .map(|recipe| recipe.site(&settings, true, stored_as(source)))
+        .map(|compiler| compiler.virtual_host(&settings, true, stored_as(source)))
         .unwrap_or_default();
-    let site = site.map(Arc::new).or_else(|| closed(source, &["hostname", "name", "workloads"], file));
+    let vhost = vhost.map(Arc::new).or_else(|| closed(source, &["hostname", "name", "workloads"], file));
     CompiledBinding {
         _source: source.clone(),
         provider: provider.clone(),
-        site,
+        vhost,
         remarks: remarks(&source.id, source.hostname(), faults),
     }
 }
 
-fn closed(source: &Binding, kept: &[&str], file: &Recipe) -> Option<Arc<Site>> {
+fn closed(source: &Binding, kept: &[&str], file: &Compiler) -> Option<Arc<VirtualHost>> {
     // A mapping change must still find it, since it may be open on other nodes or after a repair.
     let compile = |more: &[&str]| {
         let keys = kept.iter().chain(&["linked_application_id"]).chain(more);
         let kept = keys.filter_map(|&key| Some((key, source.fields.get(key)?.clone())));
         let settings: Value = kept.chain([("enabled", json!(false)), ("issuers", json!([]))]).collect();
-        file.site(&settings, false, stored_as(source)).0.map(Arc::new)
+        file.virtual_host(&settings, false, stored_as(source)).0.map(Arc::new)
     };
     // Its resource's tokens must not start to open other bindings while it is closed.
     compile(&["resource"]).or_else(|| compile(&[]))

@@ -56,7 +56,7 @@ impl Draft {
     pub fn revoke(&mut self, mut entry: Revocation) -> Revocation {
         let id = revocation_id(&entry);
         if entry.session_id.is_some() && entry.expires_at.is_none() {
-            let providers = self.snapshot.bindings.all().iter().filter_map(|site| site.provider());
+            let providers = self.snapshot.bindings.all().iter().filter_map(|vhost| vhost.provider());
             let lifetime = providers.map(|provider| provider.max_age).fold(SESSION_ID_LIFETIME, Ord::max);
             entry.expires_at = Some(entry.revoked_at.saturating_add(lifetime.as_secs() * 1000));
         }

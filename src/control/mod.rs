@@ -27,7 +27,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::{sleep, timeout};
 
 use crate::config::{ControlSettings, Database, Role};
-use crate::gate::{Gate, Link, Snapshot};
+use crate::gate::{ControlLink, Gate, Snapshot};
 use crate::transport::{Listener, Protocol, Shutdown};
 use assembly::Assembly;
 use client::ApiClient;
@@ -69,7 +69,7 @@ impl Control {
 
     async fn start_here(gate: Arc<Gate>, settings: Arc<ControlSettings>) -> Result<Self> {
         let ((seen, identities), (revoked, ended)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
-        let replica = Arc::new(Replica::new(gate, Link { has_state: false, seen, revoked }));
+        let replica = Arc::new(Replica::new(gate, ControlLink { has_state: false, seen, revoked }));
         let (changed, api, mut cache) = (Arc::new(Notify::new()), Shutdown::default(), None);
         let source = match &settings.role {
             Role::Leader { listen, store } => {

@@ -10,7 +10,7 @@ use super::assembly::{Assembly, Weight};
 use super::objects::Object;
 use super::state::{Cursor, State, Update};
 use crate::clock;
-use crate::gate::{Gate, Link, Snapshot};
+use crate::gate::{ControlLink, Gate, Snapshot};
 use crate::policy::Revocation;
 
 /// A follower that is further behind gets everything.
@@ -19,7 +19,7 @@ const REMEMBERED_CHANGES: usize = 4096;
 pub struct Replica {
     pub gate: Arc<Gate>,
     pub cursor: watch::Sender<Option<Cursor>>,
-    link: Link,
+    link: ControlLink,
     inner: Mutex<Inner>,
 }
 
@@ -34,7 +34,7 @@ struct Inner {
 }
 
 impl Replica {
-    pub fn new(gate: Arc<Gate>, link: Link) -> Self {
+    pub fn new(gate: Arc<Gate>, link: ControlLink) -> Self {
         let assembly = Assembly::new(gate.snapshot());
         let inner = Inner {
             state: State::default(),
@@ -124,7 +124,7 @@ impl Replica {
         let mut snapshot = Snapshot::clone(&inner.assembly.snapshot);
         snapshot.revocations = inner.state.revocations.clone();
         inner.unsent.iter().for_each(|entry| snapshot.revocations.set(entry, true));
-        snapshot.link = Some(Link { has_state: inner.state.cursor.is_some(), ..self.link.clone() });
+        snapshot.link = Some(ControlLink { has_state: inner.state.cursor.is_some(), ..self.link.clone() });
         self.gate.replace(snapshot);
         let unusable = inner.assembly.faults().map(|fault| &fault.id);
         self.gate.telemetry.metrics.note_unusable_objects(unusable.collect::<foldhash::HashSet<_>>().len());

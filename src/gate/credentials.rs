@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Case, Site, Snapshot};
+use super::{Case, Snapshot, VirtualHost};
 use crate::identity::{Identity, Place, Presented};
 use crate::reply::{Changes, Denial, Reason};
 use crate::request::cookies;
@@ -21,12 +21,12 @@ pub enum LoginCause {
 
 impl<'a> Case<'a> {
     /// Sets the identity. The first credential present decides, and there is no second try.
-    pub(super) async fn identify(&mut self, site: &'a Site) -> Result<(), Denial> {
+    pub(super) async fn identify(&mut self, vhost: &'a VirtualHost) -> Result<(), Denial> {
         let found = match self.assumed_claims {
-            Some(claims) => site
+            Some(claims) => vhost
                 .assume(claims, &self.snapshot.bindings.resources, self.now)
-                .and_then(|identity| self.check_standing(site, &identity, None).map(|()| identity)),
-            None => self.first_credential(site).await,
+                .and_then(|identity| self.check_revocation(vhost, &identity, None).map(|()| identity)),
+            None => self.first_credential(vhost).await,
         };
         self.trace.note("identity", || match &found {
             Ok(identity) => format!("`{}`, from the issuer `{}`", identity.user, identity.issuer),
@@ -37,8 +37,8 @@ impl<'a> Case<'a> {
     }
 
     /// Headers, then our session, then other cookies.
-    async fn first_credential(&mut self, site: &'a Site) -> Result<Arc<Identity>, Denial> {
-        let (trust, provider) = (&site.binding.trust, site.provider());
+    async fn first_credential(&mut self, vhost: &'a VirtualHost) -> Result<Arc<Identity>, Denial> {
+        let (trust, provider) = (&vhost.binding.trust, vhost.provider());
         let is_cookie = |presented: &Presented<'_>| matches!(presented.place, Place::Cookie { .. });
         // Behind a login, applications often send a bearer token of their own.
         let is_ours = |presented: &Presented<'_>| {
@@ -48,18 +48,21 @@ impl<'a> Case<'a> {
         };
         let presented = trust.presented(self.request).find(is_ours);
         if let Some(presented) = presented.as_ref().filter(|presented| !is_cookie(presented)) {
-            return self.verify_token(site, presented).await.map_err(|denial| self.with_advice(site, denial));
+            return self
+                .verify_token(vhost, presented)
+                .await
+                .map_err(|denial| self.with_advice(vhost, denial));
         }
-        if let Some((provider, session)) = provider.zip(self.open_session(site)) {
+        if let Some((provider, session)) = provider.zip(self.open_session(vhost)) {
             self.check_websocket_origin()?;
-            return self.resume(site, provider, session).await;
+            return self.resume(vhost, provider, session).await;
         }
         let Some(presented) = presented else {
             self.login_cause = Some(LoginCause::NoCredentials);
             return Err(Reason::NoCredentials.because("the request has no credentials"));
         };
         self.check_websocket_origin()?;
-        let found = self.verify_token(site, &presented).await;
+        let found = self.verify_token(vhost, &presented).await;
         if found.as_ref().is_err_and(|denial| matches!(denial.reason, Reason::TokenExpired | Reason::Revoked))
         {
             self.login_cause = Some(LoginCause::SessionEnded);
@@ -68,11 +71,11 @@ impl<'a> Case<'a> {
     }
 
     /// A page that sends a token of its own beside our session is refused for that token, which surprises people.
-    fn with_advice(&self, site: &Site, mut denial: Denial) -> Denial {
+    fn with_advice(&self, vhost: &VirtualHost, mut denial: Denial) -> Denial {
         const ADVICE: &str = "`issuers: []`";
         if denial.reason == Reason::InvalidToken
             && !denial.cause.contains(ADVICE)
-            && self.open_session(site).is_some()
+            && self.open_session(vhost).is_some()
         {
             let cause = &denial.cause;
             denial.cause = format!(
@@ -85,51 +88,54 @@ impl<'a> Case<'a> {
 
     async fn verify_token(
         &mut self,
-        site: &Site,
+        vhost: &VirtualHost,
         presented: &Presented<'a>,
     ) -> Result<Arc<Identity>, Denial> {
         self.trace.note("identity", || format!("a token is in {}", presented.place));
         let Snapshot { tokens, bindings, .. } = self.snapshot;
-        let identity = site.binding.trust.identify(presented, tokens, &bindings.resources, self.now).await?;
-        self.check_standing(site, &identity, None)?;
+        let identity = vhost.binding.trust.identify(presented, tokens, &bindings.resources, self.now).await?;
+        self.check_revocation(vhost, &identity, None)?;
         self.token = presented.tokens.first().copied();
         Ok(identity)
     }
 
-    pub(super) fn open_session(&self, site: &Site) -> Option<Arc<Session>> {
-        site.provider()?.open(self.request, self.host.as_deref()?, &self.snapshot.sessions)
+    pub(super) fn open_session(&self, vhost: &VirtualHost) -> Option<Arc<Session>> {
+        vhost.provider()?.open(self.request, self.host.as_deref()?, &self.snapshot.sessions)
     }
 
-    fn accept_session(&mut self, site: &Site, session: Arc<Session>) -> Result<Arc<Identity>, Denial> {
-        let standing = self.check_standing(site, &session.identity, Some(&session));
-        let lacking = site.browser.as_ref().and_then(|browser| session.lacks(&browser.claims_read).next());
+    fn accept_session(
+        &mut self,
+        vhost: &VirtualHost,
+        session: Arc<Session>,
+    ) -> Result<Arc<Identity>, Denial> {
+        let revocation = self.check_revocation(vhost, &session.identity, Some(&session));
+        let lacking = vhost.browser.as_ref().and_then(|browser| session.lacks(&browser.claims_read).next());
         let is_whole = lacking.map_or(Ok(()), |name| {
             Err(Reason::TokenExpired.because(format!(
                 "the claim `{name}` is read here, but the session left it out for its size or lost it at a refresh"
             )))
         });
-        standing.and(is_whole).inspect_err(|_| self.login_cause = Some(LoginCause::SessionEnded))?;
+        revocation.and(is_whole).inspect_err(|_| self.login_cause = Some(LoginCause::SessionEnded))?;
         Ok(self.session.insert(session).identity.clone())
     }
 
     async fn resume(
         &mut self,
-        site: &Site,
+        vhost: &VirtualHost,
         provider: &Arc<Provider>,
         session: Arc<Session>,
     ) -> Result<Arc<Identity>, Denial> {
         self.trace.note("identity", || "the request has a session".into());
         // Before a refresh too, which would drop a revoked group and spend the refresh token.
-        let identity = self.accept_session(site, session.clone())?;
+        let identity = self.accept_session(vhost, session.clone())?;
         // A rehearsal must not use up the browser's refresh token.
-        let is_rehearsal = self.trace.is_on();
-        if !provider.needs_refresh(&session, self.now)
-            || (is_rehearsal && provider.is_live(&session, self.now))
+        let is_dry_run = self.trace.is_on();
+        if !provider.needs_refresh(&session, self.now) || (is_dry_run && provider.is_live(&session, self.now))
         {
             return Ok(identity);
         }
         self.session = None;
-        let resumed = match site.browser.as_ref().filter(|_| !is_rehearsal) {
+        let resumed = match vhost.browser.as_ref().filter(|_| !is_dry_run) {
             None => Resumed::Ended,
             Some(browser) => {
                 Box::pin(provider.renew(
@@ -145,7 +151,7 @@ impl<'a> Case<'a> {
         let (login_cause, cause) = match resumed {
             Resumed::Live(session, cookies) => {
                 self.cookies = cookies;
-                return self.accept_session(site, session);
+                return self.accept_session(vhost, session);
             }
             Resumed::Failed(denial, cookies) => {
                 self.cookies = cookies;
@@ -173,8 +179,8 @@ impl<'a> Case<'a> {
     }
 
     /// Takes off our cookies, the verified token, and any other that the backend could take for verified.
-    pub(super) fn take_off_credentials(&self, site: &'a Site, changes: &mut Changes<'a>) {
-        let binding = &site.binding;
+    pub(super) fn take_off_credentials(&self, vhost: &'a VirtualHost, changes: &mut Changes<'a>) {
+        let binding = &vhost.binding;
         // A backend with tokens of its own never sees a client's, whoever issued it.
         let has_audience = self.route.is_some_and(|route| route.audience.is_some());
         if has_audience {
@@ -200,9 +206,9 @@ impl<'a> Case<'a> {
         }
         let is_doomed = |cookie: &cookies::Cookie<'_>| {
             doomed_cookies.contains(&cookie.name)
-                || site.provider().is_some_and(|provider| provider.owns_cookie(cookie.name))
+                || vhost.provider().is_some_and(|provider| provider.owns_cookie(cookie.name))
         };
-        let may_have_some = !doomed_cookies.is_empty() || site.provider().is_some();
+        let may_have_some = !doomed_cookies.is_empty() || vhost.provider().is_some();
         if may_have_some && self.request.cookies().any(|cookie| is_doomed(&cookie)) {
             match cookies::without(self.request.cookies(), is_doomed) {
                 rest if rest.is_empty() => changes.strip("cookie"),

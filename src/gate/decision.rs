@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use http::StatusCode;
 
-use super::{Case, Site};
+use super::{Case, VirtualHost};
 use crate::identity::Identity;
 use crate::policy::Trace;
 use crate::reply::{Changes, Denial, Response, Verdict, forbid_storing};
@@ -15,7 +15,7 @@ use crate::telemetry::Record;
 #[must_use]
 pub struct Decision<'a> {
     pub verdict: Verdict<'a>,
-    pub site: Option<&'a Site>,
+    pub vhost: Option<&'a VirtualHost>,
     pub policy: Option<&'a str>,
     pub identity: Option<Arc<Identity>>,
     /// Why the request was refused or, under `enforce: false`, would have been.
@@ -30,7 +30,7 @@ impl<'a> Decision<'a> {
         let verdict = Verdict::Respond(denial.problem());
         Self {
             verdict,
-            site: None,
+            vhost: None,
             policy: None,
             identity: None,
             denial: Some(denial),
@@ -41,7 +41,7 @@ impl<'a> Decision<'a> {
 
     /// Refuses after all.
     pub fn overrule(&mut self, denial: Denial) {
-        let fixed = self.site.map_or(&[][..], |site| site.binding.headers.for_client());
+        let fixed = self.vhost.map_or(&[][..], |vhost| vhost.binding.headers.for_client());
         self.respond_instead(denial.problem().with_fixed_headers(fixed));
         self.denial = Some(denial);
     }
@@ -81,7 +81,7 @@ impl<'a> Decision<'a> {
     }
 
     pub fn binding_name(&self) -> Option<&'a str> {
-        self.site.map(|site| site.binding.name.as_str())
+        self.vhost.map(|vhost| vhost.binding.name.as_str())
     }
 
     pub fn user(&self) -> Option<&str> {
@@ -130,7 +130,7 @@ impl<'a> Case<'a> {
         };
         Decision {
             verdict,
-            site: self.site,
+            vhost: self.vhost,
             policy: self.policy,
             identity: self.identity,
             denial,

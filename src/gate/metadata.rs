@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use http::StatusCode;
 use serde_json::Value;
 
-use super::{Case, Site};
+use super::{Case, VirtualHost};
 use crate::identity::Claims;
 use crate::reply::{Denial, Reason, Response, clip};
 use crate::request::is_token;
@@ -16,25 +16,25 @@ impl Case<'_> {
     /// The answer to a request for a document, or to a preflight that is ours to answer.
     pub(super) async fn serve_metadata(
         &mut self,
-        site: &Site,
+        vhost: &VirtualHost,
         readings: &[Cow<'_, str>],
     ) -> Result<Option<Response>, Denial> {
         let is_at = |address: &str| matches!(readings, [path] if path == address);
-        let resource = site.binding.resource.as_ref();
+        let resource = vhost.binding.resource.as_ref();
         let resource_document =
             resource.filter(|resource| resource.addresses.iter().any(|address| is_at(address)));
-        let server_members = site.oauth_server.as_ref().filter(|_| is_at(SERVER_METADATA_PATH));
+        let server_members = vhost.oauth_server.as_ref().filter(|_| is_at(SERVER_METADATA_PATH));
         self.is_under_resource = resource.is_some_and(|resource| resource.covers(readings));
 
         let is_document = resource_document.is_some() || server_members.is_some();
         if let Some(method) = self.request.preflight_method() {
             let is_ours = (is_document || self.is_under_resource) && !self.request.is_forward_auth;
-            if is_ours && (is_document || !site.binding.allow_preflight) {
+            if is_ours && (is_document || !vhost.binding.allow_preflight) {
                 return Ok(Some(self.permit_preflight(method)));
             }
         }
         let document = match server_members {
-            Some(members) => Some(server_document(site, members).await?),
+            Some(members) => Some(server_document(vhost, members).await?),
             None => resource_document.and_then(|resource| resource.document.clone()),
         };
         Ok(document.map(|document| with_cors(Response::json(&document))))
@@ -66,10 +66,10 @@ pub fn with_cors(response: Response) -> Response {
 }
 
 /// RFC 8414. Members that are enough by themselves need no discovery document.
-async fn server_document(site: &Site, members: &Claims) -> Result<Value, Denial> {
+async fn server_document(vhost: &VirtualHost, members: &Claims) -> Result<Value, Denial> {
     let is_complete =
         ["issuer", "authorization_endpoint", "token_endpoint"].iter().all(|name| members.contains_key(*name));
-    let mut document = match site.binding.trust.issuers().first() {
+    let mut document = match vhost.binding.trust.issuers().first() {
         Some(issuer) => match issuer.discovery().await {
             Ok(discovered) => discovered.members.clone(),
             Err(_) if is_complete => Claims::new(),

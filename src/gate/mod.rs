@@ -1,30 +1,30 @@
 //! The one way from a request to a decision, which every transport and command takes.
 
+mod compiler;
 mod credentials;
 mod decision;
+mod endpoints;
 mod metadata;
-mod onward;
-mod own_pages;
 mod pipeline;
 mod portal;
-mod recipe;
 mod refusal;
 mod revocation;
-mod site;
+mod routing;
 mod snapshot;
+mod virtual_host;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 
+pub use compiler::Compiler;
 pub use decision::Decision;
-pub use own_pages::{LOGOUT_BYTES, LOGOUT_PATH};
+pub use endpoints::{LOGOUT_BYTES, LOGOUT_PATH};
 pub use pipeline::Case;
-pub use recipe::Recipe;
-pub use revocation::Link;
-pub use site::Site;
+pub use revocation::ControlLink;
 pub use snapshot::{Loaded, Snapshot};
+pub use virtual_host::VirtualHost;
 
 use crate::clock;
 use crate::reply::Denial;

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use http::StatusCode;
 
 use super::credentials::LoginCause;
-use super::{Decision, Site, Snapshot, own_pages};
+use super::{Decision, Snapshot, VirtualHost, endpoints};
 use crate::hook::Outcome;
 use crate::identity::{Claims, Identity};
 use crate::policy::{Binding, Picks, Route, Subject, Trace};
@@ -23,7 +23,7 @@ pub struct Case<'a> {
     pub(super) host: Option<Cow<'a, str>>,
     pub(super) assumed_claims: Option<&'a Claims>,
     pub(super) trace: Trace,
-    pub(super) site: Option<&'a Site>,
+    pub(super) vhost: Option<&'a VirtualHost>,
     pub(super) policy: Option<&'a str>,
     pub(super) identity: Option<Arc<Identity>>,
     /// The token that gave the identity.
@@ -56,8 +56,8 @@ impl<'a> Case<'a> {
         self.require_state()?;
 
         // 1. Host.
-        let site = self.snapshot.bindings.select(request, self.host.as_deref(), &mut self.trace)?;
-        let binding = &self.site.insert(site).binding;
+        let vhost = self.snapshot.bindings.select(request, self.host.as_deref(), &mut self.trace)?;
+        let binding = &self.vhost.insert(vhost).binding;
         if request.is_bare_connection {
             self.with_subject(binding, |subject, trace| binding.check_connection(subject, trace))?;
             return Ok(Verdict::Allow(Changes::default()));
@@ -69,12 +69,12 @@ impl<'a> Case<'a> {
         }
         let readings =
             path::readings(request.target).map_err(|fault| Reason::InvalidPath.telling(fault.to_string()))?;
-        if let Some((browser, name)) = site.browser.as_ref().zip(own_pages::page_name(&readings)) {
-            return Box::pin(self.serve_page(site, browser, name)).await.map(Verdict::Respond);
+        if let Some((browser, name)) = vhost.browser.as_ref().zip(endpoints::page_name(&readings)) {
+            return Box::pin(self.serve_page(vhost, browser, name)).await.map(Verdict::Respond);
         }
 
-        if site.has_metadata()
-            && let Some(response) = Box::pin(self.serve_metadata(site, &readings)).await?
+        if vhost.has_metadata()
+            && let Some(response) = Box::pin(self.serve_metadata(vhost, &readings)).await?
         {
             return Ok(Verdict::Respond(response));
         }
@@ -88,7 +88,7 @@ impl<'a> Case<'a> {
 
         let admission = match preflight_for.and_then(|asked| binding.preflight(&picks, &readings, asked)) {
             Some(picks) => self.admit_preflight(binding, &picks),
-            None => self.admit(site, &picks).await,
+            None => self.admit(vhost, &picks).await,
         };
         self.enforce(binding, admission).map_err(|mut denial| {
             if let Some(resource) =
@@ -98,14 +98,14 @@ impl<'a> Case<'a> {
             }
             denial
         })?;
-        Ok(Verdict::Allow(self.changes(site)))
+        Ok(Verdict::Allow(self.changes(vhost)))
     }
 
-    async fn admit(&mut self, site: &'a Site, picks: &Picks<'a, '_>) -> Result<(), Denial> {
-        let binding = &site.binding;
+    async fn admit(&mut self, vhost: &'a VirtualHost, picks: &Picks<'a, '_>) -> Result<(), Denial> {
+        let binding = &vhost.binding;
 
         // 4. Action, and 5. identity.
-        let identified = self.identify(site).await;
+        let identified = self.identify(vhost).await;
         picks.refusal()?;
         let needs_identity = binding.needs_identity(picks);
         if needs_identity {
@@ -164,7 +164,7 @@ impl<'a> Case<'a> {
             host: host::normalize(request.authority),
             assumed_claims: None,
             trace: Trace::default(),
-            site: None,
+            vhost: None,
             login_cause: None,
             retry_from: None,
             cookies: Vec::new(),
@@ -182,7 +182,7 @@ impl<'a> Case<'a> {
     }
 
     /// Records each step, and takes `claims` as if a good token had carried them. Never for live requests.
-    pub fn rehearsed(self, claims: Option<&'a Claims>) -> Self {
+    pub fn as_dry_run(self, claims: Option<&'a Claims>) -> Self {
         Self { assumed_claims: claims, trace: Trace::on(), ..self }
     }
 }

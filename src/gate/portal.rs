@@ -1,6 +1,6 @@
 //! `/__proxy/apps`: the applications that a user may open.
 
-use super::{Case, Site};
+use super::{Case, VirtualHost};
 use crate::config::{Checker, KeyPath, model};
 use crate::policy::{Binding, Subject, Trace};
 use crate::reply::{App, Response};
@@ -35,29 +35,30 @@ impl Case<'_> {
             identity: self.identity.as_deref(),
             domain_roles: &[],
         };
-        let admits = |site: &&Site| {
-            site.binding.enabled && site.binding.check_access_groups(&subject, &mut Trace::default()).is_ok()
+        let admits = |vhost: &&VirtualHost| {
+            vhost.binding.enabled
+                && vhost.binding.check_access_groups(&subject, &mut Trace::default()).is_ok()
         };
         // The hosts of one gateway share its port.
         let port = origin.authority.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok());
         let port = port.map(|(_, port)| format!(":{port}")).unwrap_or_default();
-        let address = |site: &Site| {
+        let address = |vhost: &VirtualHost| {
             format!(
                 "{}://{}{port}/",
-                site.browser.as_ref().map_or(origin.scheme, |browser| browser.scheme()),
-                site.binding.hostname
+                vhost.browser.as_ref().map_or(origin.scheme, |browser| browser.scheme()),
+                vhost.binding.hostname
             )
         };
-        let sites = self
+        let vhosts = self
             .snapshot
             .bindings
             .all()
             .iter()
-            .map(|site| &**site)
-            .filter(|site| site.app.is_some())
+            .map(|vhost| &**vhost)
+            .filter(|vhost| vhost.app.is_some())
             .filter(admits);
         let mut apps: Vec<(&App, String)> =
-            sites.filter_map(|site| Some((site.app.as_ref()?, address(site)))).collect();
+            vhosts.filter_map(|vhost| Some((vhost.app.as_ref()?, address(vhost)))).collect();
         apps.sort_by_cached_key(|(app, _)| app.title.to_lowercase());
         self.snapshot.branding.portal(&apps, self.signed_in_as(), self.session.is_some())
     }

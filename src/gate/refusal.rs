@@ -16,7 +16,10 @@ impl Case<'_> {
             Some(Err(failure)) => (self.refusal(&failure), failure),
             None => (self.refusal(&denial), denial),
         };
-        (response.with_fixed_headers(self.site.map_or(&[], |site| site.binding.headers.for_client())), denial)
+        (
+            response.with_fixed_headers(self.vhost.map_or(&[], |vhost| vhost.binding.headers.for_client())),
+            denial,
+        )
     }
 
     async fn redirect_to_login(&mut self, denial: &Denial) -> Option<Result<Response, Denial>> {
@@ -24,11 +27,11 @@ impl Case<'_> {
             && self.request.is_navigation()
             && !self.is_under_resource;
         let cause = self.login_cause.filter(|_| wants_login)?;
-        let browser = self.site?.browser.as_ref()?;
+        let browser = self.vhost?.browser.as_ref()?;
         let host = self.host.as_deref()?;
         let (origin, return_to) = (browser.origin(self.request, host), self.request.way_back(host));
         let needed_claims = self
-            .open_session(self.site?)
+            .open_session(self.vhost?)
             .map(|session| session.lacks(&browser.claims_read).cloned().collect());
         let start = LoginStart {
             return_to: &return_to,
@@ -66,7 +69,7 @@ impl Case<'_> {
 
     /// A hook's own challenge stands alone, unless clients must also learn of the resource (RFC 9728, 5.1).
     fn challenge(&self, denial: &Denial) -> Option<String> {
-        let binding = &self.site?.binding;
+        let binding = &self.vhost?.binding;
         let Some(resource) = binding.resource.as_ref().filter(|_| self.is_under_resource) else {
             return denial
                 .challenge(&binding.name)
@@ -90,7 +93,7 @@ impl Case<'_> {
         let way_back = self.request.way_back(self.host.as_deref().unwrap_or_default());
         // nginx gets the page in a header, so a link in it must be of modest length.
         let way_back = if is_local_path(&way_back) && way_back.len() <= 4096 { &way_back } else { "/" };
-        let has_provider = self.site.is_some_and(|site| site.provider().is_some());
+        let has_provider = self.vhost.is_some_and(|vhost| vhost.provider().is_some());
         let may_pass = denial.status.is_server_error() || denial.status == StatusCode::TOO_MANY_REQUESTS;
         let mut actions = Vec::new();
         match &self.retry_from {

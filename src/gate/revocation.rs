@@ -8,7 +8,7 @@ use http::StatusCode;
 use tokio::sync::{mpsc, oneshot};
 use tracing::warn;
 
-use super::{Case, Site};
+use super::{Case, VirtualHost};
 use crate::identity::Identity;
 use crate::policy::Revocation;
 use crate::reply::{Denial, Reason, Response};
@@ -18,7 +18,7 @@ use crate::session::{Provider, Session};
 const LOGOUT_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
-pub struct Link {
+pub struct ControlLink {
     /// Until then, neither the bindings nor the revocations are known.
     pub has_state: bool,
     pub seen: mpsc::Sender<Arc<Identity>>,
@@ -26,7 +26,7 @@ pub struct Link {
     pub revoked: mpsc::Sender<(Revocation, oneshot::Sender<()>)>,
 }
 
-impl Link {
+impl ControlLink {
     fn revoke(&self, revocation: Revocation) -> oneshot::Receiver<()> {
         let (stored, wait) = oneshot::channel();
         if self.revoked.try_send((revocation, stored)).is_err() {
@@ -45,9 +45,9 @@ impl Case<'_> {
         }
     }
 
-    pub(super) fn check_standing(
+    pub(super) fn check_revocation(
         &self,
-        site: &Site,
+        vhost: &VirtualHost,
         identity: &Arc<Identity>,
         session: Option<&Session>,
     ) -> Result<(), Denial> {
@@ -56,7 +56,7 @@ impl Case<'_> {
         {
             identity.is_reported.store(link.seen.try_send(identity.clone()).is_ok(), Ordering::Relaxed);
         }
-        self.snapshot.revocations.check(identity, session.map(Session::id), &site.binding)
+        self.snapshot.revocations.check(identity, session.map(Session::id), &vhost.binding)
     }
 
     pub(super) fn revoke_session(&self, provider: &Provider, session: &Session) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio_rustls::rustls::ServerConfig;
 
-use super::{Link, Recipe, Site};
+use super::{Compiler, ControlLink, VirtualHost};
 use crate::config::{self, Checker, ControlSettings, FileStamp, KeyPath, Listen, Report, model};
 use crate::hook::{self, Hook, Hooks};
 use crate::identity::{Issuer, Issuers, TokenCache};
@@ -22,14 +22,14 @@ pub struct Snapshot {
     pub tls: Option<Arc<ServerConfig>>,
     pub control: Option<Arc<ControlSettings>>,
     pub issuers: Issuers,
-    pub bindings: Arc<Directory<Site>>,
+    pub bindings: Arc<Directory<VirtualHost>>,
     pub minter: Option<Arc<Minter>>,
     pub hooks: Arc<Hooks>,
     pub revocations: Revocations,
     /// Set while a control plane runs.
-    pub link: Option<Link>,
+    pub link: Option<ControlLink>,
     /// What stored bindings are compiled against.
-    pub recipe: Arc<Recipe>,
+    pub compiler: Arc<Compiler>,
     pub(super) branding: Arc<Branding>,
     pub(super) sessions: Arc<SessionCache>,
     pub(super) tokens: Arc<TokenCache>,
@@ -63,7 +63,7 @@ impl Snapshot {
         if config.bindings.is_empty() && config.control.is_none() {
             checker.warn(&KeyPath::ROOT.key("bindings"), "there is no binding, so every request is refused");
         }
-        let recipe = Recipe::compile(config, &issuers, checker);
+        let compiler = Compiler::compile(config, &issuers, checker);
         let control = config.control.as_ref().and_then(|control| ControlSettings::compile(control, checker));
         let (server, listeners) = compile_server(config.server.clone(), control.as_ref(), checker);
         let compile = |(name, written): (&String, _)| {
@@ -86,10 +86,10 @@ impl Snapshot {
                 .map(Arc::new),
             bindings: Arc::new(Directory::compile(
                 &config.bindings,
-                &recipe.shared,
+                &compiler.shared,
                 checker,
                 |binding, written, at, checker| {
-                    Site::compile(binding, written, &recipe.providers, at, checker)
+                    VirtualHost::compile(binding, written, &compiler.providers, at, checker)
                 },
             )),
             branding: Arc::new(compile_branding(&config.branding, checker)),
@@ -100,7 +100,7 @@ impl Snapshot {
             tokens: same_cache
                 .map_or_else(|| Arc::new(TokenCache::new(cache_size.0)), |earlier| earlier.tokens.clone()),
             control: control.map(Arc::new),
-            recipe: Arc::new(recipe),
+            compiler: Arc::new(compiler),
             revocations: Revocations::default(),
             link: None,
             server,

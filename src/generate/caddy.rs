@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::{auth_target, check_header_names, forward_auth_address, host_pattern};
 use crate::config::Listen;
 use crate::config::model::Dialect;
-use crate::gate::{Site, Snapshot};
+use crate::gate::{Snapshot, VirtualHost};
 use crate::policy::OVERRIDES;
 use crate::reply::CDN_CACHE_HEADERS;
 use crate::transport::forward_auth::COOKIE_HEADER;
@@ -27,51 +27,51 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
     let address = |host: &str| {
         listen.map_or(format!("https://{host}"), |listen| format!("http://{host}:{}", listen.port()))
     };
-    let sites = snapshot.bindings.all();
-    for (number, site) in sites.iter().enumerate() {
+    let vhosts = snapshot.bindings.all();
+    for (number, vhost) in vhosts.iter().enumerate() {
         writeln!(out, "\n(site-{number}) {{")?;
-        write_site(&mut out, site, &portcullis)?;
+        write_virtual_host(&mut out, vhost, &portcullis)?;
         out.push_str("}\n");
-        if site.binding.hostname != "*" {
-            writeln!(out, "\n{} {{\n\timport site-{number}\n}}", address(&site.binding.hostname))?;
+        if vhost.binding.hostname != "*" {
+            writeln!(out, "\n{} {{\n\timport site-{number}\n}}", address(&vhost.binding.hostname))?;
         }
     }
     if listen.is_some() || snapshot.bindings.get("*").is_some() {
-        write_other_spellings(&mut out, sites, &address(""))?;
+        write_other_spellings(&mut out, vhosts, &address(""))?;
     }
     Ok(out)
 }
 
-fn write_other_spellings(out: &mut String, sites: &[Arc<Site>], address: &str) -> std::fmt::Result {
+fn write_other_spellings(out: &mut String, vhosts: &[Arc<VirtualHost>], address: &str) -> std::fmt::Result {
     out.push_str(
         "\n# The addresses above miss a host with a final dot, or with several labels in place of a `*`.\n",
     );
     writeln!(out, "{address} {{\n\troute {{")?;
-    let mut sites: Vec<_> = sites.iter().map(|site| &site.binding.hostname).enumerate().collect();
-    sites.sort_by_key(|(_, hostname)| (hostname.starts_with('*'), std::cmp::Reverse(hostname.len())));
-    for (number, hostname) in sites {
+    let mut vhosts: Vec<_> = vhosts.iter().map(|vhost| &vhost.binding.hostname).enumerate().collect();
+    vhosts.sort_by_key(|(_, hostname)| (hostname.starts_with('*'), std::cmp::Reverse(hostname.len())));
+    for (number, hostname) in vhosts {
         writeln!(out, "\t\t@host-{number} vars_regexp {{http.request.host}} `{}`", host_pattern(hostname))?;
         writeln!(out, "\t\thandle @host-{number} {{\n\t\t\timport site-{number}\n\t\t}}")?;
     }
     writeln!(out, "\t\trespond 403\n\t}}\n}}")
 }
 
-fn write_site(out: &mut String, site: &Site, portcullis: &str) -> std::fmt::Result {
+fn write_virtual_host(out: &mut String, vhost: &VirtualHost, portcullis: &str) -> std::fmt::Result {
     out.push_str("\troute {\n\t\t# Caddy drops the headers that Connection names, ours too.\n");
     out.push_str("\t\t@hops header_regexp Connection (?i)");
-    writeln!(out, "{}\n\t\trespond @hops 400", site.managed_headers().collect::<Vec<_>>().join("|"))?;
-    for prefix in site.own_prefixes() {
+    writeln!(out, "{}\n\t\trespond @hops 400", vhost.managed_headers().collect::<Vec<_>>().join("|"))?;
+    for prefix in vhost.own_prefixes() {
         writeln!(out, "\t\treverse_proxy {prefix}* {portcullis}")?;
     }
     writeln!(
         out,
         "\t\treverse_proxy {portcullis} {{\n\t\t\tmethod GET\n\t\t\trewrite {}",
-        auth_target(site, "")
+        auth_target(vhost, "")
     )?;
     out.push_str("\t\t\theader_up X-Forwarded-Method {method}\n\t\t\theader_up X-Forwarded-Uri {uri}\n");
     out.push_str("\t\t\t@allowed status 2xx\n\t\t\thandle_response @allowed {\n\t\t\t\troute {\n");
     let mut line = |text: String| writeln!(out, "\t\t\t\t\t{text}");
-    for name in site.managed_headers() {
+    for name in vhost.managed_headers() {
         line(format!("request_header -{name}"))?;
         line(format!("@{name} not vars {} \"\"", answered(name)))?;
         line(format!("request_header @{name} {name} {}", answered(name)))?;
@@ -79,21 +79,21 @@ fn write_site(out: &mut String, site: &Site, portcullis: &str) -> std::fmt::Resu
     for name in OVERRIDES {
         line(format!("request_header -{name}"))?;
     }
-    for number in 1..=site.provider().map_or(0, |provider| provider.session_cookie_names().len()) {
+    for number in 1..=vhost.provider().map_or(0, |provider| provider.session_cookie_names().len()) {
         let name = format!("{COOKIE_HEADER}-{number}");
         line(format!("@{name} not vars {} \"\"", answered(&name)))?;
         line(format!("header @{name} +Set-Cookie {}", answered(&name)))?;
     }
     // With `>`, a header is set once the backend has answered, and the one that comes first here wins.
-    if site.provider().is_some() {
+    if vhost.provider().is_some() {
         line(format!("header @{COOKIE_HEADER}-1 >Cache-Control no-store"))?;
         CDN_CACHE_HEADERS.iter().try_for_each(|name| line(format!("header @{COOKIE_HEADER}-1 -{name}")))?;
     }
-    for (name, value) in site.binding.headers.for_client() {
+    for (name, value) in vhost.binding.headers.for_client() {
         line(format!("header {}{name} {}", if name == "set-cookie" { '+' } else { '>' }, quote(value)))?;
     }
     out.push_str("\t\t\t\t}\n\t\t\t}\n\t\t}\n");
-    match &site.binding.upstream {
+    match &vhost.binding.upstream {
         Some(url) => writeln!(out, "\t\treverse_proxy {}", url.origin().ascii_serialization())?,
         None => out.push_str("\t\trespond 502\n"),
     }

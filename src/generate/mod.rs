@@ -13,7 +13,7 @@ use anyhow::{Context, ensure};
 
 use crate::config::Listen;
 use crate::config::model::Dialect;
-use crate::gate::{Site, Snapshot};
+use crate::gate::{Snapshot, VirtualHost};
 use crate::request::encode_component;
 use crate::transport::forward_auth::AUTH_PATH;
 
@@ -43,8 +43,8 @@ fn forward_auth_address(snapshot: &Snapshot, dialect: Dialect, name: &str) -> an
 
 /// Naming the binding keeps the decision with the backend, and `match_host` keeps both with the Host header,
 /// however the proxy matches hosts. `options` come first in the query.
-fn auth_target(site: &Site, options: &str) -> String {
-    format!("{AUTH_PATH}/{}?{options}match_host=true", encode_component(&site.binding.name))
+fn auth_target(vhost: &VirtualHost, options: &str) -> String {
+    format!("{AUTH_PATH}/{}?{options}match_host=true", encode_component(&vhost.binding.name))
 }
 
 /// A regular expression for each spelling, without a port, of the hosts that a binding's `hostname` covers.
@@ -66,10 +66,10 @@ fn upstream_roots() -> anyhow::Result<PathBuf> {
 
 /// Header names go into files where `$`, `{` or a quote would mean something.
 fn check_header_names(snapshot: &Snapshot) -> anyhow::Result<()> {
-    for site in snapshot.bindings.all() {
-        for name in site
+    for vhost in snapshot.bindings.all() {
+        for name in vhost
             .managed_headers()
-            .chain(site.binding.headers.for_client().iter().map(|(name, _)| name.as_str()))
+            .chain(vhost.binding.headers.for_client().iter().map(|(name, _)| name.as_str()))
         {
             ensure!(
                 is_plain_name(name),
@@ -86,8 +86,8 @@ fn is_plain_name(name: &str) -> bool {
 
 /// How much of a body the proxy must buffer for the hooks of these sites. One byte more than they take
 /// tells a body that is too large from one that just fits.
-fn buffered_bytes<'a>(snapshot: &Snapshot, sites: impl IntoIterator<Item = &'a Site>) -> Option<u64> {
-    let names = sites.into_iter().flat_map(|site| site.binding.hook_names());
+fn buffered_bytes<'a>(snapshot: &Snapshot, vhosts: impl IntoIterator<Item = &'a VirtualHost>) -> Option<u64> {
+    let names = vhosts.into_iter().flat_map(|vhost| vhost.binding.hook_names());
     names.filter_map(|name| snapshot.hooks.get(name)?.body_limit()).max().map(|limit| limit + 1)
 }
 

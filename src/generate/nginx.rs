@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 
 use super::{auth_target, check_header_names, forward_auth_address, upstream_roots};
 use crate::config::model::Dialect;
-use crate::gate::{Site, Snapshot};
+use crate::gate::{Snapshot, VirtualHost};
 use crate::policy::OVERRIDES;
 use crate::reply::{CDN_CACHE_HEADERS, Header, forbid_storing};
 use crate::transport::forward_auth::COOKIE_HEADER;
@@ -70,23 +70,23 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
     let listen = listen.map_or("80".into(), |listen| listen.to_string());
     let mut out = String::from(OPENING);
     writeln!(out, "  upstream portcullis {{ server {}; keepalive 32; }}", quote(&portcullis.to_string()))?;
-    let sites = snapshot.bindings.all();
-    if sites.iter().filter_map(|site| site.binding.upstream.as_ref()).any(|url| url.scheme() == "https") {
+    let vhosts = snapshot.bindings.all();
+    if vhosts.iter().filter_map(|vhost| vhost.binding.upstream.as_ref()).any(|url| url.scheme() == "https") {
         out.push_str("\n  proxy_ssl_server_name on;\n  proxy_ssl_protocols TLSv1.2 TLSv1.3;\n");
         out.push_str("  proxy_ssl_verify on;\n  proxy_ssl_verify_depth 8;\n");
         writeln!(out, "  proxy_ssl_trusted_certificate {};", quote(&upstream_roots()?.to_string_lossy()))?;
     }
-    if sites.iter().all(|site| site.binding.hostname != "*") {
+    if vhosts.iter().all(|vhost| vhost.binding.hostname != "*") {
         writeln!(out, "\n  server {{ listen {listen} default_server; return 403; }}")?;
     }
-    for site in sites {
-        match site.binding.hostname.as_str() {
+    for vhost in vhosts {
+        match vhost.binding.hostname.as_str() {
             "*" => writeln!(out, "\n  server {{\n    listen {listen} default_server;")?,
             hostname => writeln!(out, "\n  server {{\n    listen {listen};\n    server_name {hostname};")?,
         }
-        let relayed = Relayed::for_site(snapshot, site);
-        write_question(&mut out, site, &relayed)?;
-        write_locations(&mut out, site)?;
+        let relayed = Relayed::for_virtual_host(snapshot, vhost);
+        write_question(&mut out, vhost, &relayed)?;
+        write_locations(&mut out, vhost)?;
         write_refusal(&mut out, &relayed)?;
         out.push_str("  }\n");
     }
@@ -100,11 +100,11 @@ struct Relayed<'a> {
 }
 
 impl<'a> Relayed<'a> {
-    fn for_site(snapshot: &'a Snapshot, site: &'a Site) -> Self {
+    fn for_virtual_host(snapshot: &'a Snapshot, vhost: &'a VirtualHost) -> Self {
         let mut relayed = Self { statuses: RELAYED_STATUSES.into(), headers: RELAYED_HEADERS.into() };
-        relayed.headers.extend(site.binding.headers.for_client().iter().map(|(name, _)| name.as_str()));
+        relayed.headers.extend(vhost.binding.headers.for_client().iter().map(|(name, _)| name.as_str()));
         for (status, headers) in
-            site.binding.hook_names().filter_map(|name| Some(snapshot.hooks.get(name)?.client_facing()))
+            vhost.binding.hook_names().filter_map(|name| Some(snapshot.hooks.get(name)?.client_facing()))
         {
             relayed.statuses.insert(status.as_u16());
             relayed
@@ -121,14 +121,14 @@ fn variable(header: &str) -> String {
     header.replace('-', "_")
 }
 
-fn write_question(out: &mut String, site: &Site, relayed: &Relayed<'_>) -> std::fmt::Result {
+fn write_question(out: &mut String, vhost: &VirtualHost, relayed: &Relayed<'_>) -> std::fmt::Result {
     let extras = ["x-portcullis-status", "x-portcullis-body", "location", "www-authenticate"];
     for (name, header) in ["status", "body", "location", "challenge"].iter().zip(extras) {
         writeln!(out, "    auth_request_set $portcullis_{name} $upstream_http_{};", variable(header))?;
     }
     out.push_str("    auth_request_set $portcullis_answer $upstream_status;\n");
     let cookies = (1..=COOKIE_SLOTS).map(|number| format!("{COOKIE_HEADER}-{number}"));
-    for name in site
+    for name in vhost
         .managed_headers()
         .chain(relayed.headers.iter().copied())
         .map(String::from)
@@ -154,9 +154,9 @@ fn write_question(out: &mut String, site: &Site, relayed: &Relayed<'_>) -> std::
       proxy_set_header X-Forwarded-Uri $request_uri;
       {forwarded}
     }}",
-        auth_target(site, "")
+        auth_target(vhost, "")
     )?;
-    for prefix in site.own_prefixes() {
+    for prefix in vhost.own_prefixes() {
         writeln!(
             out,
             "    location ^~ {prefix} {{\n      proxy_pass http://portcullis;\n      proxy_set_header Host $http_host;\n      {forwarded}\n    }}"
@@ -166,21 +166,21 @@ fn write_question(out: &mut String, site: &Site, relayed: &Relayed<'_>) -> std::
 }
 
 /// nginx cannot hide a backend's header only now and then, so an answer with a new session cookie has its own location.
-fn write_locations(out: &mut String, site: &Site) -> std::fmt::Result {
+fn write_locations(out: &mut String, vhost: &VirtualHost) -> std::fmt::Result {
     out.push_str(
         "    location / {\n      auth_request /__portcullis;\n      error_page 401 403 500 = @refused;\n",
     );
-    if site.provider().is_none() || site.binding.upstream.is_none() {
-        return write_backend(out, site, site.provider().is_some());
+    if vhost.provider().is_none() || vhost.binding.upstream.is_none() {
+        return write_backend(out, vhost, vhost.provider().is_some());
     }
     out.push_str("      try_files /dev/null $portcullis_backend;\n    }\n    location @allowed {\n");
-    write_backend(out, site, false)?;
+    write_backend(out, vhost, false)?;
     out.push_str("    location @renewed {\n");
-    write_backend(out, site, true)
+    write_backend(out, vhost, true)
 }
 
-fn write_backend(out: &mut String, site: &Site, is_renewed: bool) -> std::fmt::Result {
-    for name in site.managed_headers() {
+fn write_backend(out: &mut String, vhost: &VirtualHost, is_renewed: bool) -> std::fmt::Result {
+    for name in vhost.managed_headers() {
         writeln!(out, "      proxy_set_header {name} $answer_{};", variable(name))?;
     }
     for name in OVERRIDES {
@@ -197,9 +197,9 @@ fn write_backend(out: &mut String, site: &Site, is_renewed: bool) -> std::fmt::R
         writeln!(out, "      proxy_set_header {name} {value};")?;
     }
     let mut fixed: Vec<Header<'_>> =
-        site.binding.headers.for_client().iter().map(|(name, value)| (name.into(), value.into())).collect();
+        vhost.binding.headers.for_client().iter().map(|(name, value)| (name.into(), value.into())).collect();
     if is_renewed {
-        write_cookies(out, site.provider().map_or(0, |provider| provider.session_cookie_names().len()))?;
+        write_cookies(out, vhost.provider().map_or(0, |provider| provider.session_cookie_names().len()))?;
         forbid_storing(&mut fixed);
         CDN_CACHE_HEADERS.iter().try_for_each(|name| writeln!(out, "      proxy_hide_header {name};"))?;
     }
@@ -209,7 +209,7 @@ fn write_backend(out: &mut String, site: &Site, is_renewed: bool) -> std::fmt::R
         }
         writeln!(out, "      add_header {name} {} always;", quote(&value))?;
     }
-    match &site.binding.upstream {
+    match &vhost.binding.upstream {
         Some(url) => writeln!(out, "      proxy_pass {};", url.origin().ascii_serialization())?,
         // `return` would run before the check.
         None => out.push_str("      try_files /no-upstream =502;\n"),

@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 use super::{auth_target, forward_auth_address, host_pattern, yaml};
 use crate::config::Listen;
 use crate::config::model::Dialect;
-use crate::gate::{Site, Snapshot};
+use crate::gate::{Snapshot, VirtualHost};
 use crate::policy::OVERRIDES;
 
 pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Result<String> {
@@ -17,12 +17,12 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
     };
     let (mut routers, mut middlewares, mut services) = (Map::new(), Map::new(), Map::new());
     services.insert("portcullis".into(), service(Some(format!("http://{address}"))));
-    for (index, site) in snapshot.bindings.all().iter().enumerate() {
+    for (index, vhost) in snapshot.bindings.all().iter().enumerate() {
         let name = format!("site-{index}");
-        let (host_rule, priority) = host_rule(&site.binding.hostname);
+        let (host_rule, priority) = host_rule(&vhost.binding.hostname);
         let mut chain = vec![format!("{name}-auth")];
-        middlewares.insert(format!("{name}-auth"), forward_auth(site, address));
-        let fixed: Map<_, _> = site
+        middlewares.insert(format!("{name}-auth"), forward_auth(vhost, address));
+        let fixed: Map<_, _> = vhost
             .binding
             .headers
             .for_client()
@@ -35,7 +35,7 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
             middlewares
                 .insert(format!("{name}-headers"), json!({"headers": {"customResponseHeaders": fixed}}));
         }
-        for (number, prefix) in site.own_prefixes().into_iter().enumerate() {
+        for (number, prefix) in vhost.own_prefixes().into_iter().enumerate() {
             let rule = format!("{host_rule} && PathPrefix(`{prefix}`)");
             routers.insert(
                 format!("{name}-pages-{number}"),
@@ -48,7 +48,7 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
         );
         services.insert(
             name,
-            service(site.binding.upstream.as_ref().map(|url| url.origin().ascii_serialization())),
+            service(vhost.binding.upstream.as_ref().map(|url| url.origin().ascii_serialization())),
         );
     }
     let listen = listen.map_or(":80".into(), |listen| listen.to_string());
@@ -73,18 +73,18 @@ fn host_rule(hostname: &str) -> (String, usize) {
     }
 }
 
-fn forward_auth(site: &Site, address: SocketAddr) -> Value {
+fn forward_auth(vhost: &VirtualHost, address: SocketAddr) -> Value {
     let mut settings = json!({
-        "address": format!("http://{address}{}", auth_target(site, "omit_empty=true&renew=redirect&")),
+        "address": format!("http://{address}{}", auth_target(vhost, "omit_empty=true&renew=redirect&")),
         "trustForwardHeader": false,
         "preserveLocationHeader": true,
         "maxResponseBodySize": 1 << 20,
-        "authResponseHeaders": site.managed_headers().chain(OVERRIDES).collect::<Vec<_>>(),
+        "authResponseHeaders": vhost.managed_headers().chain(OVERRIDES).collect::<Vec<_>>(),
     });
     // As one of `customResponseHeaders`, a fixed cookie would replace all of the backend's.
-    let fixed = site.binding.headers.for_client().iter().filter(|(name, _)| name == "set-cookie");
+    let fixed = vhost.binding.headers.for_client().iter().filter(|(name, _)| name == "set-cookie");
     let fixed = fixed.filter_map(|(_, line)| Some(line.split_once('=')?.0.trim()));
-    let sessions = site.provider().into_iter().flat_map(|provider| provider.session_cookie_names());
+    let sessions = vhost.provider().into_iter().flat_map(|provider| provider.session_cookie_names());
     let cookies: Vec<&str> = sessions.map(String::as_str).chain(fixed).collect();
     if !cookies.is_empty() {
         super::insert(&mut settings, "addAuthCookiesToResponse", json!(cookies));

@@ -72,7 +72,7 @@ impl Request<'_> {
     /// Whether a page of this host made the request.
     pub fn is_same_origin(&self, host: &str) -> bool {
         match (self.headers.first("sec-fetch-site"), self.headers.first("origin")) {
-            (Some(site), _) => site == "same-origin",
+            (Some(vhost), _) => vhost == "same-origin",
             (None, Some(_)) => self.header_is_on("origin", host),
             (None, None) => self.header_is_on("referer", host),
         }

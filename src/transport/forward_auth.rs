@@ -14,7 +14,7 @@ use tower::{Service, service_fn};
 use super::listener::PeerAddress;
 use super::read_body;
 use crate::config::model::{Dialect, ForwardAuth};
-use crate::gate::{Decision, Gate, LOGOUT_BYTES, LOGOUT_PATH, Site};
+use crate::gate::{Decision, Gate, LOGOUT_BYTES, LOGOUT_PATH, VirtualHost};
 use crate::policy::OVERRIDES;
 use crate::reply::{Changes, Denial, Reason, Response, Verdict};
 use crate::request::{Peers, Request, host, lossy_text};
@@ -109,12 +109,12 @@ impl Options {
 fn redirect_if_renewed(decision: &mut Decision<'_>, request: &Request<'_>) {
     if matches!(&decision.verdict, Verdict::Allow(changes) if !changes.cookies.is_empty())
         && !request.is_websocket()
-        && let Some(site) = decision.site
-        && let Some((browser, host)) = site.browser.as_ref().zip(host::normalize(request.authority))
+        && let Some(vhost) = decision.vhost
+        && let Some((browser, host)) = vhost.browser.as_ref().zip(host::normalize(request.authority))
     {
         let again = Response::redirect(browser.origin(request, &host).url(request.target));
         let again = Response { status: StatusCode::TEMPORARY_REDIRECT, ..again };
-        decision.respond_instead(again.with_fixed_headers(site.binding.headers.for_client()));
+        decision.respond_instead(again.with_fixed_headers(vhost.binding.headers.for_client()));
     }
 }
 
@@ -189,12 +189,12 @@ fn decode<'a>(call: &'a Parts, mode: Mode, named_binding: Option<&'a str>) -> Re
 
 /// These proxies overwrite only the headers that their configuration lists.
 fn check_allowed(decision: &Decision<'_>, request: &Request<'_>, mode: Mode) -> Result<(), Denial> {
-    let (Verdict::Allow(changes), Some(site)) = (&decision.verdict, decision.site) else { return Ok(()) };
+    let (Verdict::Allow(changes), Some(vhost)) = (&decision.verdict, decision.vhost) else { return Ok(()) };
     if mode == Mode::Routed {
         return Err(Reason::NotFound
             .because(format!("only our own pages are served here; proxies ask at {AUTH_PATH}")));
     }
-    let is_managed = |name: &str| site.managed_headers().any(|managed| managed.eq_ignore_ascii_case(name));
+    let is_managed = |name: &str| vhost.managed_headers().any(|managed| managed.eq_ignore_ascii_case(name));
     let is_stuck = |name: &&Cow<'_, str>| !is_managed(name) && !OVERRIDES.contains(&name.as_ref());
     // A proxy drops the headers that Connection names, even those that we have just set.
     let named_as_hop = request
@@ -211,17 +211,23 @@ fn check_allowed(decision: &Decision<'_>, request: &Request<'_>, mode: Mode) -> 
 }
 
 fn encode(decision: Decision<'_>, sent: &HeaderMap, mode: Mode, options: Options) -> Reply {
-    match (decision.verdict, decision.site) {
-        (Verdict::Allow(changes), Some(site)) => allow(&changes, site, sent, mode, options),
+    match (decision.verdict, decision.vhost) {
+        (Verdict::Allow(changes), Some(vhost)) => allow(&changes, vhost, sent, mode, options),
         (Verdict::Respond(response), _) => respond(response, mode),
         (Verdict::Allow(_), None) => reply(StatusCode::FORBIDDEN, HeaderMap::new(), Body::empty()),
     }
 }
 
-fn allow(changes: &Changes<'_>, site: &Site, sent: &HeaderMap, mode: Mode, options: Options) -> Reply {
+fn allow(
+    changes: &Changes<'_>,
+    vhost: &VirtualHost,
+    sent: &HeaderMap,
+    mode: Mode,
+    options: Options,
+) -> Reply {
     let mut headers = HeaderMap::with_capacity(24);
     let overrides = changes.remove.iter().map(Cow::as_ref).filter(|name| OVERRIDES.contains(name));
-    for name in site.managed_headers().chain(overrides) {
+    for name in vhost.managed_headers().chain(overrides) {
         let set = changes.set.iter().find(|(set, _)| set == name).map(|(_, value)| value.as_bytes());
         let is_kept = set.is_none() && !changes.remove.iter().any(|removed| removed == name);
         let kept: Vec<&[u8]> =

@@ -29,8 +29,8 @@ pub fn find<'a>(draft: &'a Draft, wanted: &str) -> Option<&'a Arc<Binding>> {
 pub fn of_provider<'a>(draft: &'a Draft, call: &Call, wanted: &str) -> Answer<&'a Arc<Binding>> {
     let provider = providers::addressed(draft, call)?;
     find(draft, wanted).filter(|binding| binding.provider_id == provider.id).ok_or_else(|| {
-        let site = parse_hostname(wanted).ok().and_then(|hostname| draft.snapshot.bindings.get(&hostname));
-        match site.is_some_and(|site| site.binding.stored_as.is_none()) {
+        let vhost = parse_hostname(wanted).ok().and_then(|hostname| draft.snapshot.bindings.get(&hostname));
+        match vhost.is_some_and(|vhost| vhost.binding.stored_as.is_none()) {
             true => in_file("binding", wanted),
             false => Problem::not_found(Binding::NAME, wanted),
         }

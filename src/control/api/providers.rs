@@ -60,7 +60,7 @@ pub fn addressed<'a>(draft: &'a Draft, call: &Call) -> Answer<&'a Arc<Provider>>
         .or_else(|| draft.state.all::<Provider>().find(|provider| provider.name == wanted))
     {
         Some(provider) => Ok(provider),
-        None if draft.snapshot.recipe.providers.contains_key(wanted) => Err(in_file("provider", wanted)),
+        None if draft.snapshot.compiler.providers.contains_key(wanted) => Err(in_file("provider", wanted)),
         None => Err(Problem::not_found(Provider::NAME, wanted)),
     }
 }
@@ -163,7 +163,7 @@ fn complete(provider: &mut Provider, draft: &Draft) -> Answer<()> {
 }
 
 fn check_name_is_free(provider: &Provider, draft: &Draft) -> Answer<()> {
-    if draft.snapshot.recipe.providers.contains_key(&provider.name) {
+    if draft.snapshot.compiler.providers.contains_key(&provider.name) {
         return Err(in_file("name", &provider.name));
     }
     match draft.state.all::<Provider>().any(|other| other.name == provider.name && other.id != provider.id) {
@@ -176,12 +176,12 @@ fn check_name_is_free(provider: &Provider, draft: &Draft) -> Answer<()> {
 fn check_before_registering(provider: &Provider, draft: &Draft) -> Answer<()> {
     let settings: Fields =
         provider.fields.clone().into_iter().chain([("client_id".into(), json!("pending"))]).collect();
-    let (recipe, faults) = draft.snapshot.recipe.with_provider(&provider.name, &settings.into(), None);
+    let (compiler, faults) = draft.snapshot.compiler.with_provider(&provider.name, &settings.into(), None);
     let errors = faults
         .into_iter()
         .filter(|fault| fault.severity == Severity::Error)
         .map(|fault| (fault.key, fault.message));
-    recipe.map(drop).ok_or_else(|| Problem::in_fields(StatusCode::BAD_REQUEST, errors))
+    compiler.map(drop).ok_or_else(|| Problem::in_fields(StatusCode::BAD_REQUEST, errors))
 }
 
 fn new_secret() -> Answer<String> {

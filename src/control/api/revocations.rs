@@ -87,7 +87,7 @@ fn place(draft: &Draft, call: &Call, wanted: &str) -> Answer<(String, String)> {
         false => bindings::find(draft, wanted),
     };
     let in_file =
-        || draft.snapshot.bindings.get(&parse_hostname(wanted).ok()?).map(|site| place_of(&site.binding));
+        || draft.snapshot.bindings.get(&parse_hostname(wanted).ok()?).map(|vhost| place_of(&vhost.binding));
     let found = stored.map(|binding| (binding.id.clone(), binding.hostname().into())).or_else(in_file);
     found.ok_or_else(|| Problem::not_found(crate::control::objects::Binding::NAME, wanted))
 }
@@ -110,7 +110,7 @@ pub fn find_issuer(draft: &Draft, wanted: &str) -> Answer<(String, Option<String
     let github = draft.state.all::<Provider>().filter(|provider| provider.fields.contains_key("github"));
     let names: Vec<&str> = draft
         .snapshot
-        .recipe
+        .compiler
         .shared
         .issuer_names()
         .into_iter()
@@ -130,7 +130,7 @@ pub fn mapping_change(draft: &mut Draft, call: &Call) -> Answer {
         .bindings
         .all()
         .iter()
-        .filter(|site| site.linked_application_id.as_deref() == Some(call.parameter("application")));
+        .filter(|vhost| vhost.linked_application_id.as_deref() == Some(call.parameter("application")));
     let revoke = |(id, hostname)| {
         let entry = Revocation {
             group_id: Some(group.clone()),
@@ -141,6 +141,6 @@ pub fn mapping_change(draft: &mut Draft, call: &Call) -> Answer {
         };
         show(&draft.revoke(entry))
     };
-    let items: Vec<Value> = linked.map(|site| place_of(&site.binding)).map(revoke).collect();
+    let items: Vec<Value> = linked.map(|vhost| place_of(&vhost.binding)).map(revoke).collect();
     Ok(json!({"total": items.len(), "items": items}))
 }

@@ -8,15 +8,15 @@ use std::net::SocketAddr;
 use serde_json::{Value, json};
 
 use super::{insert, yaml};
-use crate::gate::{Site, Snapshot};
+use crate::gate::{Snapshot, VirtualHost};
 
 const CHECK_FILTER: &str = "envoy.filters.http.ext_authz";
 
 pub fn generate(snapshot: &Snapshot, listen: &[SocketAddr]) -> anyhow::Result<String> {
-    let sites = snapshot.bindings.all();
+    let vhosts = snapshot.bindings.all();
     let mut chains = vec![json!({"filters": [manager(plain_hosts(snapshot), "http")]})];
-    for site in sites {
-        chains.extend(tls_chain(snapshot, site)?);
+    for vhost in vhosts {
+        chains.extend(tls_chain(snapshot, vhost)?);
     }
     let listener = |address: &SocketAddr| {
         let mut listener = json!({
@@ -43,33 +43,33 @@ pub fn generate(snapshot: &Snapshot, listen: &[SocketAddr]) -> anyhow::Result<St
 }
 
 fn plain_hosts(snapshot: &Snapshot) -> Vec<Value> {
-    let sites = snapshot.bindings.all();
-    let mut hosts: Vec<Value> = sites
+    let vhosts = snapshot.bindings.all();
+    let mut hosts: Vec<Value> = vhosts
         .iter()
-        .map(|site| match site.certificate {
+        .map(|vhost| match vhost.certificate {
             Some(_) => unchecked_host(
-                &site.binding.hostname,
+                &vhost.binding.hostname,
                 json!({"redirect": {"https_redirect": true, "response_code": "PERMANENT_REDIRECT"}}),
             ),
-            None => routes::virtual_host(snapshot, site),
+            None => routes::virtual_host(snapshot, vhost),
         })
         .collect();
-    if sites.iter().all(|site| site.binding.hostname != "*") {
+    if vhosts.iter().all(|vhost| vhost.binding.hostname != "*") {
         hosts.push(json!({"name": "unknown", "domains": ["*"], "routes": [routes::last_resort(404)]}));
     }
     hosts
 }
 
-fn tls_chain(snapshot: &Snapshot, site: &Site) -> anyhow::Result<Option<Value>> {
-    let Some([certificate, key]) = &site.certificate else { return Ok(None) };
-    let hostname = &site.binding.hostname;
+fn tls_chain(snapshot: &Snapshot, vhost: &VirtualHost) -> anyhow::Result<Option<Value>> {
+    let Some([certificate, key]) = &vhost.certificate else { return Ok(None) };
+    let hostname = &vhost.binding.hostname;
     // Browsers reuse a connection for any host in its certificate. 421 makes them open another.
     let misdirected = |hostname: &str| unchecked_host(hostname, json!({"direct_response": {"status": 421}}));
     let is_inside = |other: &&String| {
         *other != hostname && hostname.strip_prefix('*').is_some_and(|suffix| other.ends_with(suffix))
     };
     let others = snapshot.bindings.all().iter().map(|other| &other.binding.hostname).filter(is_inside);
-    let mut hosts: Vec<Value> = [routes::virtual_host(snapshot, site)]
+    let mut hosts: Vec<Value> = [routes::virtual_host(snapshot, vhost)]
         .into_iter()
         .chain(others.map(|other| misdirected(other)))
         .collect();

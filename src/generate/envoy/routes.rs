@@ -4,12 +4,12 @@ use serde_json::{Value, json};
 use url::{Position, Url};
 
 use super::{clusters, domains, per_route};
-use crate::gate::{LOGOUT_BYTES, LOGOUT_PATH, Site, Snapshot};
+use crate::gate::{LOGOUT_BYTES, LOGOUT_PATH, Snapshot, VirtualHost};
 use crate::generate::{buffered_bytes, insert};
 use crate::policy::{Methods, Route};
 
-pub fn virtual_host(snapshot: &Snapshot, site: &Site) -> Value {
-    let binding = &site.binding;
+pub fn virtual_host(snapshot: &Snapshot, vhost: &VirtualHost) -> Value {
+    let binding = &vhost.binding;
     // Envoy says which binding and backend it chose, so that no difference in matching can misplace a token.
     let check_with = |audience: &str, body_bytes: Option<u64>| {
         let mut settings = json!({"context_extensions": {"binding": binding.name, "match_host": "true", "audience": audience}});
@@ -22,7 +22,7 @@ pub fn virtual_host(snapshot: &Snapshot, site: &Site) -> Value {
         }
         per_route(json!({"check_settings": settings}))
     };
-    let check = |audience: &str| check_with(audience, buffered_bytes(snapshot, [site]));
+    let check = |audience: &str| check_with(audience, buffered_bytes(snapshot, [vhost]));
     let entry = |route: &Route, preflight: bool| {
         let mut entry = json!({"name": route.name, "match": matcher(route, binding.ignore_case, preflight)});
         match &route.upstream {
@@ -48,7 +48,7 @@ pub fn virtual_host(snapshot: &Snapshot, site: &Site) -> Value {
         ],
         (None, None) => vec![last_resort(502)],
     };
-    if snapshot.control.is_some() && site.provider().is_some() {
+    if snapshot.control.is_some() && vhost.provider().is_some() {
         let check = check_with("", Some(LOGOUT_BYTES as u64));
         routes.insert(0, json!({"match": {"path": LOGOUT_PATH}, "direct_response": {"status": 404}, "typed_per_filter_config": check}));
     }

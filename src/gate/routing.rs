@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use serde_json::json;
 
 use super::credentials::LoginCause;
-use super::{Case, Site};
+use super::{Case, VirtualHost};
 use crate::hook::Occasion;
 use crate::policy::{Binding, Picks};
 use crate::reply::{Changes, Denial, Reason};
@@ -101,10 +101,10 @@ impl<'a> Case<'a> {
         Ok(())
     }
 
-    pub(super) fn changes(&mut self, site: &'a Site) -> Changes<'a> {
-        let (binding, identity) = (&site.binding, self.identity.as_deref());
+    pub(super) fn changes(&mut self, vhost: &'a VirtualHost) -> Changes<'a> {
+        let (binding, identity) = (&vhost.binding, self.identity.as_deref());
         let mut changes = binding.headers.changes(self.request, identity, &binding.domain_roles(identity));
-        self.take_off_credentials(site, &mut changes);
+        self.take_off_credentials(vhost, &mut changes);
         for lines in self.from_hooks.chunk_by(|a, b| a.0 == b.0) {
             let values: Vec<&str> = lines.iter().map(|(_, value)| value.as_str()).collect();
             if let Some(name) =

@@ -7,7 +7,7 @@ use crate::gate::{Case, Decision, Snapshot};
 use crate::identity::Claims;
 use crate::request::{Peers, Request, split_url};
 
-pub struct Rehearsal<'a> {
+pub struct DryRun<'a> {
     pub url: &'a str,
     pub method: &'a str,
     pub headers: Vec<(&'a str, &'a str)>,
@@ -16,7 +16,7 @@ pub struct Rehearsal<'a> {
     pub destination: Option<&'a str>,
 }
 
-impl Rehearsal<'_> {
+impl DryRun<'_> {
     pub async fn decide<T>(
         self,
         snapshot: &Snapshot,
@@ -33,6 +33,6 @@ impl Rehearsal<'_> {
             peers: Peers { source: self.source, destination: self.destination, ..Peers::default() },
             ..Request::default()
         };
-        Ok(read(&Case::new(snapshot, &request, clock::now()).rehearsed(self.claims).decide().await))
+        Ok(read(&Case::new(snapshot, &request, clock::now()).as_dry_run(self.claims).decide().await))
     }
 }

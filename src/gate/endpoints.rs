@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use http::StatusCode;
 use serde_json::json;
 
-use super::{Case, Site};
+use super::{Case, VirtualHost};
 use crate::reply::{CleanupReport, Denial, Notice, Reason, Response};
 use crate::request::{Origin, is_local_path};
 use crate::session::{Browser, LoginStart, Provider, Restart};
@@ -26,7 +26,7 @@ pub fn page_name<'p>(readings: &'p [Cow<'_, str>]) -> Option<&'p str> {
 impl<'a> Case<'a> {
     pub(super) async fn serve_page(
         &mut self,
-        site: &'a Site,
+        vhost: &'a VirtualHost,
         browser: &Browser,
         name: &str,
     ) -> Result<Response, Denial> {
@@ -36,10 +36,10 @@ impl<'a> Case<'a> {
             .ok_or_else(|| Reason::InvalidRequest.telling("the Host header is malformed"))?;
         let origin = browser.origin(self.request, &host);
         match (name, browser.provider()) {
-            ("callback", Some(provider)) => self.finish_login(site, browser, provider, &origin).await,
+            ("callback", Some(provider)) => self.finish_login(vhost, browser, provider, &origin).await,
             ("sign-in", _) => {
                 let return_to = self.local_parameter("rd").filter(|path| !path.starts_with("/__proxy/sign-"));
-                let is_forced = self.open_session(site).is_some();
+                let is_forced = self.open_session(vhost).is_some();
                 let start = LoginStart {
                     return_to: return_to.as_deref().unwrap_or("/"),
                     is_forced,
@@ -47,12 +47,12 @@ impl<'a> Case<'a> {
                 };
                 browser.redirect_to_login(self.request, &origin, start, self.now).await
             }
-            ("sign-out", Some(provider)) => Ok(self.sign_out(site, browser, provider, &origin).await),
-            ("signed-out", Some(_)) => Ok(self.signed_out(site, browser, &origin)),
+            ("sign-out", Some(provider)) => Ok(self.sign_out(vhost, browser, provider, &origin).await),
+            ("signed-out", Some(_)) => Ok(self.signed_out(vhost, browser, &origin)),
             ("backchannel-logout", Some(provider)) => self.take_logout(provider).await,
-            ("apps", _) => self.identify(site).await.map(|()| self.portal(&origin)),
-            ("userinfo", _) => self.require_user(site).await.map(|()| self.userinfo(site)),
-            ("cleanup", _) => self.require_user(site).await.and_then(|()| self.cleanup(browser, &host)),
+            ("apps", _) => self.identify(vhost).await.map(|()| self.portal(&origin)),
+            ("userinfo", _) => self.require_user(vhost).await.map(|()| self.userinfo(vhost)),
+            ("cleanup", _) => self.require_user(vhost).await.and_then(|()| self.cleanup(browser, &host)),
             _ => Err(Reason::NotFound.because("there is no such page under /__proxy/")),
         }
     }
@@ -61,14 +61,14 @@ impl<'a> Case<'a> {
         self.request.query(name).filter(|path| is_local_path(path))
     }
 
-    async fn require_user(&mut self, site: &'a Site) -> Result<(), Denial> {
-        self.identify(site).await?;
-        self.with_subject(&site.binding, |subject, trace| site.binding.check_access_groups(subject, trace))
+    async fn require_user(&mut self, vhost: &'a VirtualHost) -> Result<(), Denial> {
+        self.identify(vhost).await?;
+        self.with_subject(&vhost.binding, |subject, trace| vhost.binding.check_access_groups(subject, trace))
     }
 
     async fn finish_login(
         &mut self,
-        site: &'a Site,
+        vhost: &'a VirtualHost,
         browser: &Browser,
         provider: &Provider,
         origin: &Origin<'_>,
@@ -77,7 +77,7 @@ impl<'a> Case<'a> {
         let completed =
             provider.complete(self.request, origin, &browser.claims_read, &mut restart, self.now).await;
         // The Back button asks for a callback that is long finished.
-        if restart.return_to.is_none() && self.identify(site).await.is_ok() && self.session.is_some() {
+        if restart.return_to.is_none() && self.identify(vhost).await.is_ok() && self.session.is_some() {
             return Ok(Response::redirect(origin.url("/")));
         }
         self.login_cause = None;
@@ -85,14 +85,14 @@ impl<'a> Case<'a> {
         self.retry_from = Some(restart.return_to.unwrap_or("/".into()));
         let completed = completed?;
         self.identity = Some(completed.session.identity.clone());
-        site.binding.check_login(&completed.session.identity)?;
+        vhost.binding.check_login(&completed.session.identity)?;
         // A session that is revoked from its start would send the browser round for ever. Its cookie opens
         // nothing, but lets the user sign out at the provider, which would otherwise reuse the session's id.
-        let standing = self.check_standing(site, &completed.session.identity, Some(&completed.session));
-        if standing.as_ref().err().is_none_or(|denial| denial.reason == Reason::Revoked) {
+        let revocation = self.check_revocation(vhost, &completed.session.identity, Some(&completed.session));
+        if revocation.as_ref().err().is_none_or(|denial| denial.reason == Reason::Revoked) {
             self.cookies.extend(completed.cookies);
         }
-        standing?;
+        revocation?;
         if !completed.is_forced {
             return Ok(Response::redirect(origin.url(&completed.return_to)));
         }
@@ -118,12 +118,12 @@ impl<'a> Case<'a> {
 
     async fn sign_out(
         &mut self,
-        site: &Site,
+        vhost: &VirtualHost,
         browser: &Browser,
         provider: &Provider,
         origin: &Origin<'_>,
     ) -> Response {
-        let (session, back_to) = (self.open_session(site), self.local_parameter("rd"));
+        let (session, back_to) = (self.open_session(vhost), self.local_parameter("rd"));
         self.identity = session.as_ref().map(|session| session.identity.clone());
         if let Some(session) = &session {
             self.revoke_session(provider, session);
@@ -137,9 +137,9 @@ impl<'a> Case<'a> {
         }
     }
 
-    fn signed_out(&self, site: &Site, browser: &Browser, origin: &Origin<'_>) -> Response {
+    fn signed_out(&self, vhost: &VirtualHost, browser: &Browser, origin: &Origin<'_>) -> Response {
         // Never tell someone who still has a session that they have none.
-        if self.open_session(site).is_some() {
+        if self.open_session(vhost).is_some() {
             return Response::redirect(origin.url("/"));
         }
         if let Some(path) = self.local_parameter("state") {
@@ -155,7 +155,7 @@ impl<'a> Case<'a> {
         self.snapshot.branding.notice(StatusCode::OK, &notice)
     }
 
-    fn userinfo(&self, site: &Site) -> Response {
+    fn userinfo(&self, vhost: &VirtualHost) -> Response {
         let body = self.identity.as_deref().map(|identity| {
             json!({
                 "user": identity.user,
@@ -163,7 +163,7 @@ impl<'a> Case<'a> {
                 "name": identity.name,
                 "groups": identity.groups,
                 "roles": identity.roles,
-                "domain_roles": site.binding.domain_roles(Some(identity)),
+                "domain_roles": vhost.binding.domain_roles(Some(identity)),
                 "scopes": identity.scopes,
                 "attributes": identity.attributes,
                 "issuer": *identity.issuer,

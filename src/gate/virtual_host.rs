@@ -12,7 +12,7 @@ use crate::policy::{Binding, METADATA_PATH};
 use crate::reply::Denial;
 use crate::session::{Browser, Provider, Providers};
 
-pub struct Site {
+pub struct VirtualHost {
     pub binding: Binding,
     pub browser: Option<Browser>,
     /// The certificate and key files, for a generated Envoy.
@@ -22,7 +22,7 @@ pub struct Site {
     pub(super) app: Option<crate::reply::App>,
 }
 
-impl Site {
+impl VirtualHost {
     pub(super) fn compile(
         binding: Binding,
         written: &model::Binding,
@@ -81,7 +81,7 @@ impl Site {
         let serves_resource =
             self.binding.resource.as_ref().is_some_and(|resource| resource.document.is_some());
         let prefixes = [
-            self.browser.is_some().then_some(super::own_pages::PREFIX),
+            self.browser.is_some().then_some(super::endpoints::PREFIX),
             serves_resource.then_some(METADATA_PATH),
             self.oauth_server.is_some().then_some(super::metadata::SERVER_METADATA_PATH),
         ];
@@ -93,7 +93,7 @@ impl Site {
     }
 }
 
-impl AsRef<Binding> for Site {
+impl AsRef<Binding> for VirtualHost {
     fn as_ref(&self) -> &Binding {
         &self.binding
     }

@@ -4,14 +4,14 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 
-use super::Site;
+use super::VirtualHost;
 use crate::config::{self, Checker, Fault, KeyPath, model};
 use crate::identity::Issuers;
 use crate::policy::{Shared, StoredAs};
 use crate::session::{Provider, Providers};
 
 #[derive(Clone)]
-pub struct Recipe {
+pub struct Compiler {
     pub providers: Providers,
     pub shared: Shared,
     binding_defaults: Option<Value>,
@@ -21,7 +21,7 @@ pub struct Recipe {
 /// What was compiled, unless there was an error, and every fault.
 pub type Checked<T> = (Option<T>, Vec<Fault>);
 
-impl Recipe {
+impl Compiler {
     pub(super) fn compile(config: &model::Config, issuers: &Issuers, checker: &mut Checker) -> Self {
         let at = KeyPath::ROOT.key("providers");
         let compile = |(name, written): (&String, _)| {
@@ -44,7 +44,7 @@ impl Recipe {
         assigned_method: Option<&str>,
     ) -> Checked<Self> {
         self.checked(|checker| {
-            let (written, mut recipe) = (config::read_value(settings, checker)?, self.clone());
+            let (written, mut compiler) = (config::read_value(settings, checker)?, self.clone());
             let provider = Provider::compile(
                 name,
                 &written,
@@ -53,13 +53,18 @@ impl Recipe {
                 KeyPath::ROOT,
                 checker,
             )?;
-            recipe.providers.insert(name.into(), Some(provider));
-            recipe.shared.add_provider(name, &written);
-            Some(recipe)
+            compiler.providers.insert(name.into(), Some(provider));
+            compiler.shared.add_provider(name, &written);
+            Some(compiler)
         })
     }
 
-    pub fn site(&self, settings: &Value, takes_defaults: bool, stored_as: StoredAs) -> Checked<Site> {
+    pub fn virtual_host(
+        &self,
+        settings: &Value,
+        takes_defaults: bool,
+        stored_as: StoredAs,
+    ) -> Checked<VirtualHost> {
         self.checked(|checker| {
             let written = config::read_binding(
                 settings,
@@ -68,7 +73,7 @@ impl Recipe {
             )?;
             let mut binding = self.shared.binding(&written, &KeyPath::ROOT, checker);
             binding.stored_as = Some(stored_as);
-            Some(Site::compile(binding, &written, &self.providers, &KeyPath::ROOT, checker))
+            Some(VirtualHost::compile(binding, &written, &self.providers, &KeyPath::ROOT, checker))
         })
     }
 
