@@ -91,7 +91,7 @@ impl<'a> Reloader<'a> {
         match self.control {
             None => self.gate.replace(snapshot),
             Some(control) => {
-                if let Err(faults) = control.rebase(snapshot).await {
+                if let Err(faults) = control.reload_file(snapshot).await {
                     faults.iter().take(100).for_each(|fault| error!("the new file would break {fault}"));
                     return false;
                 }

@@ -12,10 +12,10 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::client::{self, ApiClient};
+use super::encryption::{Cipher, write_private};
 use super::outbox::Reports;
 use super::replica::Replica;
 use super::state::{Cursor, Update};
-use super::vault::{Vault, write_private};
 
 /// Three of the stream's keep-alives.
 const SILENCE_LIMIT: Duration = Duration::from_secs(45);
@@ -88,7 +88,7 @@ impl Follower {
 /// A line that gives the format's version, and then a complete [`Update`], sealed.
 pub struct CacheFile {
     path: PathBuf,
-    vault: Vault,
+    cipher: Cipher,
 }
 
 const CACHE_NAME: &str = "portcullis cache ";
@@ -96,7 +96,7 @@ const CACHE_HEADER: &str = "portcullis cache 1";
 
 impl CacheFile {
     pub fn at(path: &Path, key: Option<[u8; 32]>) -> Result<Self> {
-        Ok(Self { path: path.into(), vault: Vault::for_file(key, path)? })
+        Ok(Self { path: path.into(), cipher: Cipher::for_file(key, path)? })
     }
 
     pub fn read(&self) -> Result<Option<Update>> {
@@ -106,7 +106,7 @@ impl CacheFile {
                 bytes => bytes?,
             };
             match String::from_utf8_lossy(&bytes).split_once('\n') {
-                Some((CACHE_HEADER, sealed)) => self.vault.open(CACHE_HEADER, sealed.trim_end()).map(Some),
+                Some((CACHE_HEADER, sealed)) => self.cipher.open(CACHE_HEADER, sealed.trim_end()).map(Some),
                 Some((header, _)) if header.starts_with(CACHE_NAME) => {
                     bail!("it was written by a newer release")
                 }
@@ -119,7 +119,7 @@ impl CacheFile {
     }
 
     pub fn write(&self, replica: &Replica) {
-        let sealed = self.vault.seal(CACHE_HEADER, &replica.current().0.as_update());
+        let sealed = self.cipher.seal(CACHE_HEADER, &replica.current().0.as_update());
         if let Err(cause) = sealed
             .and_then(|sealed| write_private(&self.path, format!("{CACHE_HEADER}\n{sealed}\n").as_bytes()))
         {

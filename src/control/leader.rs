@@ -10,15 +10,15 @@ use sqlx::postgres::PgListener;
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
 
-use super::assembly::{Assembly, Weight};
 use super::draft::Draft;
+use super::merged::{FindingKind, MergedConfig};
 use super::objects::timestamp;
 use super::outbox::Reports;
 use super::problem::Problem;
 use super::replica::Replica;
 use super::store::{CHANNEL, Store};
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 
 pub struct Leader {
     pub replica: Arc<Replica>,
@@ -30,7 +30,7 @@ pub struct Leader {
 }
 
 /// Who does what, for the audit log.
-pub struct Deed {
+pub struct AuditEvent {
     pub actor: String,
     pub action: String,
     pub path: String,
@@ -38,14 +38,14 @@ pub struct Deed {
     pub request: Value,
 }
 
-impl Deed {
+impl AuditEvent {
     pub fn of_node(action: &str) -> Self {
         Self { actor: "portcullis".into(), action: action.into(), path: String::new(), request: Value::Null }
     }
 }
 
-pub async fn bounded<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
-    timeout(PATIENCE, call).await.context("it did not answer within the limit of 15 s")?
+pub async fn with_timeout<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
+    timeout(TIMEOUT, call).await.context("it did not answer within the limit of 15 s")?
 }
 
 impl Leader {
@@ -54,7 +54,7 @@ impl Leader {
     }
 
     pub async fn sync(&self) -> Result<()> {
-        bounded(async {
+        with_timeout(async {
             let _turn = self.turn.lock().await;
             let update = self.store.update_since(self.replica.current().0.cursor.as_ref()).await?;
             self.replica.apply(update, None);
@@ -67,10 +67,10 @@ impl Leader {
     /// Also returns the warnings that it brings.
     pub async fn write<T>(
         &self,
-        deed: Deed,
+        audit_event: AuditEvent,
         change: impl FnOnce(&mut Draft) -> Result<T, Problem>,
     ) -> Result<(T, Vec<String>), Problem> {
-        let (_ours, turn) = bounded(async {
+        let (_ours, turn) = with_timeout(async {
             let ours = self.turn.lock().await;
             let (turn, missed) = self.store.begin(self.replica.current().0.cursor.as_ref()).await?;
             self.replica.apply(missed, None);
@@ -80,13 +80,13 @@ impl Leader {
         let (state, before) = self.replica.current();
         let mut draft = Draft::new(state, before.snapshot.clone(), turn.revision);
         let answer = change(&mut draft)?;
-        let after = before.following(&draft.state);
+        let after = before.with_state(&draft.state);
         let warnings = validate(&after, &before)?;
         if !draft.changes.is_empty() {
-            let Deed { actor, action, path, request } = deed;
+            let AuditEvent { actor, action, path, request } = audit_event;
             let objects: Vec<&String> = draft.changes.iter().map(|change| &change.id).take(100).collect();
             let audit = json!({"created_at": timestamp(draft.now), "actor": actor, "action": action, "path": path, "objects": objects, "request": request});
-            let update = bounded(self.store.commit(turn, draft.changes, &audit)).await?;
+            let update = with_timeout(self.store.commit(turn, draft.changes, &audit)).await?;
             self.replica.apply(update, Some((draft.state, after)));
         }
         Ok((answer, warnings))
@@ -95,7 +95,7 @@ impl Leader {
     pub async fn take(&self, actor: &str, reports: &Reports) -> Result<(), Problem> {
         let now = crate::clock::millis(crate::clock::now());
         if !reports.revocations.is_empty() {
-            let deed = Deed { actor: actor.into(), ..Deed::of_node("end sessions") };
+            let audit_event = AuditEvent { actor: actor.into(), ..AuditEvent::of_node("end sessions") };
             let revoke = |draft: &mut Draft| {
                 for mut entry in reports.revocations.iter().cloned() {
                     // A time far ahead would lock someone out of every later login.
@@ -105,37 +105,37 @@ impl Leader {
                 }
                 Ok(())
             };
-            self.write(deed, revoke).await?;
+            self.write(audit_event, revoke).await?;
         }
         if !reports.users.is_empty() {
-            bounded(self.store.record_users(&reports.users, now)).await?;
+            with_timeout(self.store.record_users(&reports.users, now)).await?;
         }
         Ok(())
     }
 }
 
-fn validate(after: &Assembly, before: &Assembly) -> Result<Vec<String>, Problem> {
-    let of = |weight| after.new_remarks(before).filter(move |remark| remark.weight == weight);
-    for (weight, status) in
-        [(Weight::Error, StatusCode::BAD_REQUEST), (Weight::Conflict, StatusCode::CONFLICT)]
+fn validate(after: &MergedConfig, before: &MergedConfig) -> Result<Vec<String>, Problem> {
+    let of = |kind| after.new_findings(before).filter(move |finding| finding.kind == kind);
+    for (kind, status) in
+        [(FindingKind::Error, StatusCode::BAD_REQUEST), (FindingKind::Conflict, StatusCode::CONFLICT)]
     {
-        if of(weight).next().is_some() {
+        if of(kind).next().is_some() {
             return Err(Problem::in_fields(
                 status,
-                of(weight).map(|remark| (remark.field.clone(), remark.message.clone())),
+                of(kind).map(|finding| (finding.field.clone(), finding.message.clone())),
             ));
         }
     }
-    Ok(of(Weight::Warning).map(|remark| remark.message.clone()).take(10).collect())
+    Ok(of(FindingKind::Warning).map(|finding| finding.message.clone()).take(10).collect())
 }
 
 /// Wakes `changed` for each write of any node, and after each gap in which one could have been missed.
 pub async fn listen(url: String, changed: Arc<Notify>) {
     loop {
-        if let Ok(Ok(mut listener)) = timeout(PATIENCE, PgListener::connect(&url)).await {
+        if let Ok(Ok(mut listener)) = timeout(TIMEOUT, PgListener::connect(&url)).await {
             listener.eager_reconnect(false);
             // Listening again after a quiet while shows whether the connection is still there.
-            'connection: while let Ok(Ok(())) = timeout(PATIENCE, listener.listen(CHANNEL)).await {
+            'connection: while let Ok(Ok(())) = timeout(TIMEOUT, listener.listen(CHANNEL)).await {
                 changed.notify_one();
                 while let Ok(received) = timeout(Duration::from_secs(60), listener.try_recv()).await {
                     let Ok(Some(_)) = received else { break 'connection };

@@ -4,11 +4,12 @@
 //! This runs on a thread of its own, so that neither the store nor a large compile holds up a decision.
 
 pub mod api;
-mod assembly;
 pub mod client;
 mod draft;
+mod encryption;
 mod follower;
 mod leader;
+mod merged;
 mod objects;
 mod outbox;
 mod problem;
@@ -16,7 +17,6 @@ mod registration;
 mod replica;
 mod state;
 mod store;
-mod vault;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,10 +29,10 @@ use tokio::time::{sleep, timeout};
 use crate::config::{ControlSettings, Database, Role};
 use crate::gate::{ControlLink, Gate, Snapshot};
 use crate::transport::{Listener, Protocol, Shutdown};
-use assembly::Assembly;
 use client::ApiClient;
 use follower::{CacheFile, Follower};
-use leader::{Leader, bounded};
+use leader::{Leader, with_timeout};
+use merged::MergedConfig;
 use outbox::{Outbox, Reports};
 use replica::Replica;
 use state::State;
@@ -73,8 +73,9 @@ impl Control {
         let (changed, api, mut cache) = (Arc::new(Notify::new()), Shutdown::default(), None);
         let source = match &settings.role {
             Role::Leader { listen, store } => {
-                let leader =
-                    lead(replica.clone(), store, &settings, &changed).await.context("control.store")?;
+                let leader = start_leader(replica.clone(), store, &settings, &changed)
+                    .await
+                    .context("control.store")?;
                 let listener = Listener::bind("control.listen", listen).await?;
                 tracing::info!(control = %listener.address, "listening");
                 let first = settings.tls.clone();
@@ -129,10 +130,10 @@ impl Control {
     }
 
     /// Installs a reloaded file. The errors name the stored objects that it would break.
-    pub async fn rebase(&self, file: Snapshot) -> Result<(), Vec<String>> {
+    pub async fn reload_file(&self, file: Snapshot) -> Result<(), Vec<String>> {
         let replica = self.source.replica().clone();
         self.runtime
-            .spawn_blocking(move || replica.rebase(file))
+            .spawn_blocking(move || replica.reload_file(file))
             .await
             .unwrap_or_else(|error| Err(vec![error.to_string()]))
     }
@@ -155,20 +156,20 @@ impl Control {
     }
 }
 
-async fn lead(
+async fn start_leader(
     replica: Arc<Replica>,
     database: &Database,
     settings: &ControlSettings,
     changed: &Arc<Notify>,
 ) -> Result<Arc<Leader>> {
-    let store = bounded(Store::open(database, settings.encryption_key)).await?;
+    let store = with_timeout(Store::open(database, settings.encryption_key)).await?;
     store.migrate().await?;
     let leader = Arc::new(Leader::new(replica, store));
     leader.sync().await?;
     if let Database::Postgres(url) = database {
         tokio::spawn(leader::listen(url.clone(), changed.clone()));
     }
-    tokio::spawn(registration::keep_in_step(leader.clone(), settings.poll));
+    tokio::spawn(registration::keep_clients_updated(leader.clone(), settings.poll));
     Ok(leader)
 }
 
@@ -203,7 +204,7 @@ impl Source {
         loop {
             self.replica().drop_expired();
             if let Self::Store(leader) = &self {
-                bounded(leader.store.drop_expired(crate::clock::millis(crate::clock::now()))).await.ok();
+                with_timeout(leader.store.drop_expired(crate::clock::millis(crate::clock::now()))).await.ok();
             }
             sleep(SWEEP_INTERVAL).await;
         }
@@ -219,7 +220,7 @@ pub async fn with_stored(file: Snapshot) -> Result<(Snapshot, Vec<String>)> {
         }
         Role::Leader { store, .. } => {
             let read = async { Store::open(store, settings.encryption_key).await?.update_since(None).await };
-            bounded(read).await.context("control.store")?
+            with_timeout(read).await.context("control.store")?
         }
         Role::Follower { url, roots, cache_file } => {
             let fetched =
@@ -234,8 +235,8 @@ pub async fn with_stored(file: Snapshot) -> Result<(Snapshot, Vec<String>)> {
     };
     let mut state = State::default();
     state.apply(&update);
-    let assembly = Assembly::new(Arc::new(file)).following(&state);
-    let mut snapshot = Snapshot::clone(&assembly.snapshot);
+    let merged = MergedConfig::new(Arc::new(file)).with_state(&state);
+    let mut snapshot = Snapshot::clone(&merged.snapshot);
     snapshot.revocations = state.revocations;
-    Ok((snapshot, assembly.faults().map(ToString::to_string).collect()))
+    Ok((snapshot, merged.faults().map(ToString::to_string).collect()))
 }

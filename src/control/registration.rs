@@ -9,7 +9,7 @@ use tracing::warn;
 use url::Url;
 
 use super::draft::Draft;
-use super::leader::{Deed, Leader};
+use super::leader::{AuditEvent, Leader};
 use super::objects::{Binding, Fields, Provider, Registration};
 use super::state::State;
 use crate::gate::LOGOUT_PATH;
@@ -44,7 +44,7 @@ pub async fn register(
     let answer = call(issuer, Method::POST, endpoint, token, Some(&metadata)).await?;
     answer.get("client_id").filter(|id| id.is_string()).ok_or("its answer has no `client_id`")?;
     provider.registration = Some(asked);
-    absorb(provider, &answer, metadata);
+    record_answer(provider, &answer, metadata);
     match provider.assigned_method().filter(|method| !METHODS.contains(method)) {
         None => Ok(()),
         Some(method) => Err(format!(
@@ -76,7 +76,7 @@ pub async fn unregister(leader: &Leader, provider: &Provider) {
 }
 
 /// Returns a warning for each client that could not be updated. The next round tries again.
-pub async fn follow_bindings(leader: &Leader, only: Option<&str>) -> Vec<String> {
+pub async fn update_clients(leader: &Leader, only: Option<&str>) -> Vec<String> {
     let is_due = |provider: &&Arc<Provider>| {
         provider.registration.is_some() && only.is_none_or(|id| id == provider.id || id == provider.name)
     };
@@ -97,10 +97,10 @@ pub async fn follow_bindings(leader: &Leader, only: Option<&str>) -> Vec<String>
     warnings
 }
 
-pub async fn keep_in_step(leader: Arc<Leader>, interval: Duration) {
+pub async fn keep_clients_updated(leader: Arc<Leader>, interval: Duration) {
     loop {
         tokio::time::sleep(interval).await;
-        follow_bindings(&leader, None).await.iter().for_each(|warning| warn!("{warning}"));
+        update_clients(&leader, None).await.iter().for_each(|warning| warn!("{warning}"));
     }
 }
 
@@ -120,13 +120,13 @@ async fn update(leader: &Leader, provider: &Provider, state: &State) -> Result<(
     let record = |draft: &mut Draft| {
         let mut latest = Provider::clone(draft.find(&provider.id)?);
         if latest.registration.is_some() {
-            absorb(&mut latest, &answer, metadata);
+            record_answer(&mut latest, &answer, metadata);
             draft.put(&provider.id, latest);
         }
         Ok(())
     };
     leader
-        .write(Deed::of_node("update a registered client"), record)
+        .write(AuditEvent::of_node("update a registered client"), record)
         .await
         .map(drop)
         .map_err(|problem| problem.to_string())
@@ -162,7 +162,7 @@ fn wanted(provider: &Provider, registration: &Registration, state: &State) -> Fi
 }
 
 /// Any answer may rotate the secret and the token.
-fn absorb(provider: &mut Provider, answer: &Fields, metadata: Fields) {
+fn record_answer(provider: &mut Provider, answer: &Fields, metadata: Fields) {
     let Some(registration) = &mut provider.registration else { return };
     let text = |name: &str| answer.get(name).and_then(Value::as_str).map(String::from);
     provider.fields.extend(

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use tokio::sync::watch;
 use tracing::{error, info, warn};
 
-use super::assembly::{Assembly, Weight};
+use super::merged::{FindingKind, MergedConfig};
 use super::objects::Object;
 use super::state::{Cursor, State, Update};
 use crate::clock;
@@ -25,7 +25,7 @@ pub struct Replica {
 
 struct Inner {
     state: State,
-    assembly: Assembly,
+    merged: MergedConfig,
     /// Each update with the cursor that it started from.
     history: VecDeque<(Cursor, Update)>,
     /// Made here and not stored yet. They are in force here all the same.
@@ -35,10 +35,10 @@ struct Inner {
 
 impl Replica {
     pub fn new(gate: Arc<Gate>, link: ControlLink) -> Self {
-        let assembly = Assembly::new(gate.snapshot());
+        let merged = MergedConfig::new(gate.snapshot());
         let inner = Inner {
             state: State::default(),
-            assembly,
+            merged,
             history: VecDeque::new(),
             unsent: Vec::new(),
             is_failing: false,
@@ -52,31 +52,30 @@ impl Replica {
         self.inner.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn current(&self) -> (State, Assembly) {
+    pub fn current(&self) -> (State, MergedConfig) {
         let inner = self.lock();
-        (inner.state.clone(), inner.assembly.clone())
+        (inner.state.clone(), inner.merged.clone())
     }
 
     /// `prepared` spares compiling again what a write has just validated.
-    pub fn apply(&self, update: Update, prepared: Option<(State, Assembly)>) {
+    pub fn apply(&self, update: Update, prepared: Option<(State, MergedConfig)>) {
         let mut inner = self.lock();
         let from = inner.state.cursor.clone();
         if from.as_ref() == Some(&update.cursor) && update.changes.is_empty() {
             return;
         }
-        let assembly =
-            match prepared.filter(|(_, assembly)| Arc::ptr_eq(&assembly.file, &inner.assembly.file)) {
-                Some((state, assembly)) => {
-                    inner.state = state;
-                    inner.state.cursor = Some(update.cursor.clone());
-                    assembly
-                }
-                None => {
-                    inner.state.apply(&update);
-                    inner.assembly.following(&inner.state)
-                }
-            };
-        self.install(&mut inner, assembly);
+        let merged = match prepared.filter(|(_, merged)| Arc::ptr_eq(&merged.file, &inner.merged.file)) {
+            Some((state, merged)) => {
+                inner.state = state;
+                inner.state.cursor = Some(update.cursor.clone());
+                merged
+            }
+            None => {
+                inner.state.apply(&update);
+                inner.merged.with_state(&inner.state)
+            }
+        };
+        self.install(&mut inner, merged);
         match from.filter(|_| !update.is_complete) {
             Some(from) => inner.history.push_back((from, update)),
             None => inner.history.clear(),
@@ -91,42 +90,42 @@ impl Replica {
     }
 
     /// Puts the stored bindings onto a reloaded file, unless it would close one that works now.
-    pub fn rebase(&self, file: Snapshot) -> Result<(), Vec<String>> {
+    pub fn reload_file(&self, file: Snapshot) -> Result<(), Vec<String>> {
         // The long compile runs outside the lock, and only what changed meanwhile inside it.
-        let assembly = Assembly::new(Arc::new(file)).following(&self.current().0);
+        let merged = MergedConfig::new(Arc::new(file)).with_state(&self.current().0);
         let mut inner = self.lock();
-        let assembly = assembly.following(&inner.state);
-        let was_broken = |id: &str| inner.assembly.faults().any(|fault| fault.id == id);
-        let broken = assembly
-            .remarks
+        let merged = merged.with_state(&inner.state);
+        let was_broken = |id: &str| inner.merged.faults().any(|fault| fault.id == id);
+        let broken = merged
+            .findings
             .iter()
-            .filter(|remark| remark.weight == Weight::Error && !was_broken(&remark.id));
+            .filter(|finding| finding.kind == FindingKind::Error && !was_broken(&finding.id));
         match broken.map(ToString::to_string).collect::<Vec<_>>() {
-            faults if faults.is_empty() => self.install(&mut inner, assembly),
+            faults if faults.is_empty() => self.install(&mut inner, merged),
             faults => return Err(faults),
         }
         Ok(())
     }
 
-    fn install(&self, inner: &mut Inner, assembly: Assembly) {
-        if !Arc::ptr_eq(&assembly.remarks, &inner.assembly.remarks) {
-            for remark in
-                assembly.new_remarks(&inner.assembly).filter(|remark| remark.weight != Weight::Warning)
+    fn install(&self, inner: &mut Inner, merged: MergedConfig) {
+        if !Arc::ptr_eq(&merged.findings, &inner.merged.findings) {
+            for finding in
+                merged.new_findings(&inner.merged).filter(|finding| finding.kind != FindingKind::Warning)
             {
-                error!("{remark}; it is not served");
+                error!("{finding}; it is not served");
             }
         }
-        inner.assembly = assembly;
+        inner.merged = merged;
         self.publish(inner);
     }
 
     fn publish(&self, inner: &Inner) {
-        let mut snapshot = Snapshot::clone(&inner.assembly.snapshot);
+        let mut snapshot = Snapshot::clone(&inner.merged.snapshot);
         snapshot.revocations = inner.state.revocations.clone();
         inner.unsent.iter().for_each(|entry| snapshot.revocations.set(entry, true));
         snapshot.link = Some(ControlLink { has_state: inner.state.cursor.is_some(), ..self.link.clone() });
         self.gate.replace(snapshot);
-        let unusable = inner.assembly.faults().map(|fault| &fault.id);
+        let unusable = inner.merged.faults().map(|fault| &fault.id);
         self.gate.telemetry.metrics.note_unusable_objects(unusable.collect::<foldhash::HashSet<_>>().len());
     }
 

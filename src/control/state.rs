@@ -47,7 +47,7 @@ pub struct State {
     pub cursor: Option<Cursor>,
     pub revocations: Revocations,
     /// Changes whenever a provider or a binding does.
-    pub layout: u64,
+    pub config_version: u64,
     objects: RedBlackTreeMapSync<String, Object>,
 }
 
@@ -64,7 +64,7 @@ impl Default for State {
         Self {
             cursor: None,
             revocations: Revocations::default(),
-            layout: 0,
+            config_version: 0,
             objects: RedBlackTreeMapSync::new_sync().insert(id, followers.into_object()),
         }
     }
@@ -93,7 +93,7 @@ impl State {
     }
 
     pub fn change(&mut self, Change { id, object }: &Change) {
-        static LAYOUTS: AtomicU64 = AtomicU64::new(1);
+        static VERSIONS: AtomicU64 = AtomicU64::new(1);
         let earlier = self.objects.get(id).cloned();
         match object {
             Some(object) => self.objects.insert_mut(id.clone(), object.clone()),
@@ -104,7 +104,7 @@ impl State {
         {
             match object {
                 Object::Provider(_) | Object::Binding(_) => {
-                    self.layout = LAYOUTS.fetch_add(1, Ordering::Relaxed)
+                    self.config_version = VERSIONS.fetch_add(1, Ordering::Relaxed)
                 }
                 Object::Revocation(entry) => self.revocations.set(entry, is_present),
                 Object::DisabledUser(user) => self.revocations.set_disabled(user, is_present),

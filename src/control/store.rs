@@ -10,9 +10,9 @@ use sqlx::any::AnyPoolOptions;
 use sqlx::migrate::{Migration, MigrationType, Migrator};
 use sqlx::{Any, AnyConnection, AnyPool, SqlSafeStr, Transaction, query, query_as, query_scalar};
 
+use super::encryption::Cipher;
 use super::objects::{Fields, Object, User};
 use super::state::{Change, Cursor, Update};
-use super::vault::Vault;
 use crate::config::Database;
 use crate::request::encode_component;
 
@@ -22,18 +22,18 @@ pub const CHANNEL: &str = "portcullis";
 
 pub struct Store {
     pool: AnyPool,
-    vault: Vault,
+    cipher: Cipher,
     is_postgres: bool,
 }
 
 /// A write under way. No other can begin until it ends.
-pub struct Turn {
+pub struct WriteTransaction {
     transaction: Transaction<'static, Any>,
     pub revision: i64,
 }
 
 /// Part of a list.
-pub struct Window {
+pub struct Paging {
     pub search: String,
     pub limit: u32,
     pub offset: u32,
@@ -43,21 +43,21 @@ impl Store {
     /// Changes nothing. The database must then be readable by this release, under this key.
     pub async fn open(database: &Database, key: Option<[u8; 32]>) -> Result<Self> {
         sqlx::any::install_default_drivers();
-        let (url, vault, is_postgres) = match database {
+        let (url, cipher, is_postgres) = match database {
             Database::Sqlite(path) => {
-                let vault = Vault::for_file(key, path)?;
+                let cipher = Cipher::for_file(key, path)?;
                 if !path.exists() {
                     let created = std::fs::File::options().append(true).create(true).mode(0o600).open(path);
                     created.with_context(|| format!("cannot create {}", path.display()))?;
                 }
                 (
                     format!("sqlite:{}", encode_component(&std::path::absolute(path)?.to_string_lossy())),
-                    vault,
+                    cipher,
                     false,
                 )
             }
             Database::Postgres(url) => {
-                (url.clone(), Vault::new(key.context("PostgreSQL needs `encryption_key`")?)?, true)
+                (url.clone(), Cipher::new(key.context("PostgreSQL needs `encryption_key`")?)?, true)
             }
         };
         // A node that freezes in mid-write must not hold up the others for long.
@@ -72,7 +72,7 @@ impl Store {
         });
         // Unlike the pool, a lone connection tells why it failed.
         drop(<AnyConnection as sqlx::Connection>::connect(&url).await?);
-        let store = Self { pool: options.connect(&url).await?, vault, is_postgres };
+        let store = Self { pool: options.connect(&url).await?, cipher, is_postgres };
         store.check_usable().await?;
         Ok(store)
     }
@@ -92,7 +92,7 @@ impl Store {
             query_scalar::<_, String>("SELECT key_check FROM meta").fetch_one(&self.pool).await
         {
             ensure!(
-                self.vault.open::<String>(KEY_CHECK, &sealed).is_ok(),
+                self.cipher.open::<String>(KEY_CHECK, &sealed).is_ok(),
                 "the database was written under another encryption key"
             );
         }
@@ -108,7 +108,7 @@ impl Store {
         };
         Migrator::with_migrations(MIGRATIONS.map(migration).into()).run(&self.pool).await?;
         let first = query("INSERT INTO meta VALUES (1, 0, $1) ON CONFLICT DO NOTHING")
-            .bind(self.vault.seal(KEY_CHECK, &KEY_CHECK)?);
+            .bind(self.cipher.seal(KEY_CHECK, &KEY_CHECK)?);
         first.execute(&self.pool).await?;
         self.check_usable().await
     }
@@ -141,7 +141,7 @@ impl Store {
         let rows = query_as::<_, (String, String)>("SELECT id, body FROM objects WHERE revision > $1")
             .bind(since.unwrap_or(0));
         let change = |(id, body): (String, String)| {
-            let object = (!body.is_empty()).then(|| self.vault.open(&id, &body)).transpose();
+            let object = (!body.is_empty()).then(|| self.cipher.open(&id, &body)).transpose();
             Ok(Change { object: object.with_context(|| format!("cannot read the stored object {id}"))?, id })
         };
         let changes = rows.fetch_all(connection).await?.into_iter().map(change).collect::<Result<_>>()?;
@@ -149,23 +149,23 @@ impl Store {
     }
 
     /// Also returns what others wrote before this turn came.
-    pub async fn begin(&self, known: Option<&Cursor>) -> Result<(Turn, Update)> {
+    pub async fn begin(&self, known: Option<&Cursor>) -> Result<(WriteTransaction, Update)> {
         let mut transaction = self.pool.begin().await?;
         query("UPDATE meta SET revision = revision + 1").execute(&mut *transaction).await?;
         let revision = query_scalar("SELECT revision FROM meta").fetch_one(&mut *transaction).await?;
         let update = self.read(&mut transaction, known).await?;
-        Ok((Turn { transaction, revision }, update))
+        Ok((WriteTransaction { transaction, revision }, update))
     }
 
     pub async fn commit(
         &self,
-        Turn { mut transaction, revision }: Turn,
+        WriteTransaction { mut transaction, revision }: WriteTransaction,
         changes: Vec<Change>,
         audit: &Value,
     ) -> Result<Update> {
         for Change { id, object } in &changes {
             let body =
-                object.as_ref().map(|object| self.vault.seal(id, object)).transpose()?.unwrap_or_default();
+                object.as_ref().map(|object| self.cipher.seal(id, object)).transpose()?.unwrap_or_default();
             let expires_at =
                 if let Some(Object::Revocation(entry)) = object { entry.expires_at } else { None };
             let upsert = "INSERT INTO objects VALUES ($1, $2, $3, $4)
@@ -227,31 +227,31 @@ impl Store {
         row.map(parse_row).transpose()
     }
 
-    pub async fn users(&self, window: &Window) -> Result<(Vec<(i64, User)>, i64)> {
+    pub async fn users(&self, paging: &Paging) -> Result<(Vec<(i64, User)>, i64)> {
         let rows = r"SELECT created_at, body FROM users WHERE search LIKE $1 ESCAPE '\' ORDER BY created_at, id LIMIT $2 OFFSET $3";
-        self.page(rows, r"SELECT COUNT(*) FROM users WHERE search LIKE $1 ESCAPE '\'", window).await
+        self.page(rows, r"SELECT COUNT(*) FROM users WHERE search LIKE $1 ESCAPE '\'", paging).await
     }
 
     /// The newest first, each with its revision.
-    pub async fn audit(&self, window: &Window) -> Result<(Vec<(i64, Fields)>, i64)> {
+    pub async fn audit(&self, paging: &Paging) -> Result<(Vec<(i64, Fields)>, i64)> {
         let rows = r"SELECT revision, body FROM audit WHERE search LIKE $1 ESCAPE '\' ORDER BY revision DESC LIMIT $2 OFFSET $3";
-        self.page(rows, r"SELECT COUNT(*) FROM audit WHERE search LIKE $1 ESCAPE '\'", window).await
+        self.page(rows, r"SELECT COUNT(*) FROM audit WHERE search LIKE $1 ESCAPE '\'", paging).await
     }
 
     async fn page<T: DeserializeOwned>(
         &self,
         rows: &'static str,
         count: &'static str,
-        window: &Window,
+        paging: &Paging,
     ) -> Result<(Vec<(i64, T)>, i64)> {
         let pattern = format!(
             "%{}%",
-            window.search.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_").replace('\0', " ")
+            paging.search.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_").replace('\0', " ")
         );
         let rows = query_as(rows)
             .bind(&pattern)
-            .bind(i64::from(window.limit))
-            .bind(i64::from(window.offset))
+            .bind(i64::from(paging.limit))
+            .bind(i64::from(paging.offset))
             .fetch_all(&self.pool)
             .await?;
         let total = query_scalar(count).bind(&pattern).fetch_one(&self.pool).await?;

@@ -12,13 +12,13 @@ use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use super::routes::Route;
-use super::{Answer, SYNC_PATIENCE};
+use super::{Answer, SYNC_TIMEOUT};
 use crate::config::{self, Checker};
 use crate::control::draft::Draft;
-use crate::control::leader::{Deed, Leader};
+use crate::control::leader::{AuditEvent, Leader};
 use crate::control::objects::{Account, Fields, Scope, Token, hash};
 use crate::control::problem::Problem;
-use crate::control::store::Window;
+use crate::control::store::Paging;
 use crate::transport::read_body;
 
 const MAX_BODY: usize = 1 << 20;
@@ -59,7 +59,7 @@ impl Call {
         let unknown = || Problem::new(StatusCode::UNAUTHORIZED, "a valid bearer token is required");
         let token = bearer(&head.headers).ok_or_else(unknown)?;
         // Another node may have just made or withdrawn this token, or what the call is about.
-        let is_current = matches!(tokio::time::timeout(SYNC_PATIENCE, leader.sync()).await, Ok(Ok(())));
+        let is_current = matches!(tokio::time::timeout(SYNC_TIMEOUT, leader.sync()).await, Ok(Ok(())));
         let actor = authenticate(token, &leader).ok_or_else(unknown)?;
         if !actor.scopes.contains(&route.scope) {
             return Err(Problem::new(
@@ -99,8 +99,8 @@ impl Call {
 
     /// A draft that is never stored.
     pub fn view(&self) -> Draft {
-        let (state, assembly) = self.leader.replica.current();
-        Draft::new(state, assembly.snapshot, 0)
+        let (state, merged) = self.leader.replica.current();
+        Draft::new(state, merged.snapshot, 0)
     }
 
     pub fn parameter(&self, name: &str) -> &str {
@@ -115,23 +115,23 @@ impl Call {
         self.query.get("force").is_some_and(|flag| flag == "true")
     }
 
-    pub fn window(&self) -> Answer<Window> {
+    pub fn paging(&self) -> Answer<Paging> {
         let number = |name, default| {
             self.query.get(name).map_or(Ok(default), |text| {
                 text.parse().map_err(|_| Problem::invalid(name, "expected a whole number"))
             })
         };
         let search = self.query.get("q").map(|text| text.to_lowercase()).unwrap_or_default();
-        Ok(Window { search, limit: number("limit", 100_u32)?.min(1000), offset: number("offset", 0)? })
+        Ok(Paging { search, limit: number("limit", 100_u32)?.min(1000), offset: number("offset", 0)? })
     }
 
-    pub fn deed(&self) -> Deed {
+    pub fn audit_event(&self) -> AuditEvent {
         const MOST_KEPT: usize = 8 << 10;
         let shown = |(key, value): (&String, &Value)| {
             let is_hidden = UNAUDITED.contains(&key.as_str()) || value.to_string().len() > MOST_KEPT;
             (key.clone(), if is_hidden { json!("…") } else { value.clone() })
         };
-        Deed {
+        AuditEvent {
             actor: self.actor.name.clone(),
             action: self.route.command.into(),
             path: self.path.clone(),
@@ -147,9 +147,9 @@ fn bearer(headers: &HeaderMap) -> Option<&str> {
 
 /// A service account's token is its id, a dot and a secret.
 fn authenticate(token: &str, leader: &Leader) -> Option<Actor> {
-    let ((state, assembly), digest) = (leader.replica.current(), hash(token));
+    let ((state, merged), digest) = (leader.replica.current(), hash(token));
     let is = |expected: &str| verify_slices_are_equal(expected.as_bytes(), digest.as_bytes()).is_ok();
-    if assembly
+    if merged
         .file
         .control
         .as_ref()

@@ -34,7 +34,7 @@ use routes::{Handler, ROUTES, Route};
 
 pub const WARNING_HEADER: &str = "x-portcullis-warning";
 /// When the store is slow, reads are answered from memory.
-const SYNC_PATIENCE: Duration = Duration::from_secs(2);
+const SYNC_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Answer<T = Value> = Result<T, Problem>;
 
@@ -79,12 +79,12 @@ async fn answer(call: Call) -> Answer<Response> {
     match call.route.handler {
         Handler::Get(read) => Ok(Json(read(&call.view(), &call)?).into_response()),
         Handler::List(list) => {
-            let (window, mut items) = (call.window()?, list(&call.view(), &call)?);
+            let (paging, mut items) = (call.paging()?, list(&call.view(), &call)?);
             items.retain(|item| {
-                window.search.is_empty() || super::store::search_text(item).contains(&window.search)
+                paging.search.is_empty() || super::store::search_text(item).contains(&paging.search)
             });
             let total = items.len();
-            Ok(page(items.into_iter().skip(window.offset as usize).take(window.limit as usize), total))
+            Ok(page(items.into_iter().skip(paging.offset as usize).take(paging.limit as usize), total))
         }
         Handler::Write(change) => write(&call, |draft| change(draft, &call)).await,
         Handler::Stream(serve) | Handler::Custom(serve) | Handler::StoredList(serve) => serve(call).await,
@@ -92,11 +92,11 @@ async fn answer(call: Call) -> Answer<Response> {
 }
 
 async fn write(call: &Call, change: impl FnOnce(&mut Draft) -> Answer) -> Answer<Response> {
-    let (value, mut warnings) = call.leader.write(call.deed(), change).await?;
+    let (value, mut warnings) = call.leader.write(call.audit_event(), change).await?;
     if let Some(provider) =
         call.parameters.get("provider").filter(|_| call.route.scope == super::objects::Scope::Manage)
     {
-        warnings.extend(registration::follow_bindings(&call.leader, Some(provider)).await);
+        warnings.extend(registration::update_clients(&call.leader, Some(provider)).await);
     }
     let mut response = match call.route.success() {
         StatusCode::NO_CONTENT => StatusCode::NO_CONTENT.into_response(),

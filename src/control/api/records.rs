@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::{Answer, Call, page, revocations, view, write};
 use crate::control::draft::Draft;
-use crate::control::leader::bounded;
+use crate::control::leader::with_timeout;
 use crate::control::objects::{Object, User};
 use crate::control::problem::Problem;
 use crate::control::state::State;
@@ -30,12 +30,12 @@ fn show(state: &State, (first_seen, user): &(i64, User)) -> Value {
 
 async fn addressed(call: &Call) -> Answer<(i64, User)> {
     let id = call.parameter("user");
-    bounded(call.leader.store.user(id)).await?.ok_or_else(|| Problem::not_found("user", id))
+    with_timeout(call.leader.store.user(id)).await?.ok_or_else(|| Problem::not_found("user", id))
 }
 
 pub async fn list_users(call: Call) -> Answer<Response> {
     let ((rows, total), state) =
-        (bounded(call.leader.store.users(&call.window()?)).await?, call.view().state);
+        (with_timeout(call.leader.store.users(&call.paging()?)).await?, call.view().state);
     Ok(page(rows.iter().map(|row| show(&state, row)), total))
 }
 
@@ -56,7 +56,7 @@ pub async fn update_user(call: Call) -> Answer<Response> {
 }
 
 pub async fn list_audit(call: Call) -> Answer<Response> {
-    let (rows, total) = bounded(call.leader.store.audit(&call.window()?)).await?;
+    let (rows, total) = with_timeout(call.leader.store.audit(&call.paging()?)).await?;
     let entry = |(revision, fields): (i64, serde_json::Map<_, _>)| {
         [("id".to_owned(), json!(revision.to_string()))].into_iter().chain(fields).collect()
     };

@@ -12,9 +12,9 @@ use serde::de::DeserializeOwned;
 use crate::config::{decode_leniently, read_bounded};
 use crate::session::{Sealer, random_secret};
 
-pub struct Vault(Sealer);
+pub struct Cipher(Sealer);
 
-impl Vault {
+impl Cipher {
     pub fn new(key: [u8; 32]) -> Result<Self> {
         Ok(Self(Sealer::new("store", "", &[key])?))
     }

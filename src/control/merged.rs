@@ -15,34 +15,34 @@ use crate::gate::{Compiler, Snapshot, VirtualHost};
 use crate::policy::StoredAs;
 
 #[derive(Clone)]
-pub struct Assembly {
+pub struct MergedConfig {
     pub file: Arc<Snapshot>,
     pub snapshot: Arc<Snapshot>,
-    pub remarks: Arc<Vec<Remark>>,
-    layout: u64,
+    pub findings: Arc<Vec<Finding>>,
+    config_version: u64,
     providers: Arc<HashMap<String, Arc<CompiledProvider>>>,
     bindings: Arc<HashMap<usize, Arc<CompiledBinding>>>,
 }
 
 /// What is wrong with a stored object.
 #[derive(Clone, PartialEq)]
-pub struct Remark {
+pub struct Finding {
     pub id: String,
     pub label: String,
     pub field: String,
     pub message: String,
-    pub weight: Weight,
+    pub kind: FindingKind,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Weight {
+pub enum FindingKind {
     Warning,
     Error,
     /// Something else has its hostname, name or workload.
     Conflict,
 }
 
-impl std::fmt::Display for Remark {
+impl std::fmt::Display for Finding {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(out, "the stored `{}`: {}: {}", self.label, self.field, self.message)
     }
@@ -51,7 +51,7 @@ impl std::fmt::Display for Remark {
 struct CompiledProvider {
     source: Arc<Provider>,
     compiler: Option<Arc<Compiler>>,
-    remarks: Vec<Remark>,
+    findings: Vec<Finding>,
 }
 
 struct CompiledBinding {
@@ -59,23 +59,23 @@ struct CompiledBinding {
     _source: Arc<Binding>,
     provider: Arc<CompiledProvider>,
     vhost: Option<Arc<VirtualHost>>,
-    remarks: Vec<Remark>,
+    findings: Vec<Finding>,
 }
 
-impl Assembly {
+impl MergedConfig {
     pub fn new(file: Arc<Snapshot>) -> Self {
         Self {
             snapshot: file.clone(),
             file,
-            remarks: Arc::default(),
-            layout: 0,
+            findings: Arc::default(),
+            config_version: 0,
             providers: Arc::default(),
             bindings: Arc::default(),
         }
     }
 
-    pub fn following(&self, state: &State) -> Self {
-        if state.layout == self.layout {
+    pub fn with_state(&self, state: &State) -> Self {
+        if state.config_version == self.config_version {
             return self.clone();
         }
         let provider = |source: &Arc<Provider>| {
@@ -90,8 +90,8 @@ impl Assembly {
             )
         };
         let providers: HashMap<_, _> = state.all::<Provider>().map(provider).collect();
-        let mut remarks: Vec<Remark> =
-            providers.values().flat_map(|provider| provider.remarks.clone()).collect();
+        let mut findings: Vec<Finding> =
+            providers.values().flat_map(|provider| provider.findings.clone()).collect();
         let (mut bindings, mut directory) = (
             HashMap::with_capacity(self.bindings.len() + 1),
             self.file.bindings.copy_with_room(self.bindings.len() + 1),
@@ -105,7 +105,7 @@ impl Assembly {
             let compiled = known
                 .cloned()
                 .unwrap_or_else(|| Arc::new(compile_binding(source, provider, &self.file.compiler)));
-            remarks.extend_from_slice(&compiled.remarks);
+            findings.extend_from_slice(&compiled.findings);
             if let Some(vhost) = &compiled.vhost {
                 match directory.conflict(&vhost.binding) {
                     None => directory.push(vhost.clone()),
@@ -120,12 +120,12 @@ impl Assembly {
                             source.hostname().into(),
                             format!("`{value}` belongs to {owner}"),
                         );
-                        remarks.push(Remark {
+                        findings.push(Finding {
                             id,
                             label,
                             field: field.into(),
                             message,
-                            weight: Weight::Conflict,
+                            kind: FindingKind::Conflict,
                         });
                         let bare = closed(source, &["hostname"], &self.file.compiler)
                             .filter(|vhost| directory.conflict(&vhost.binding).is_none());
@@ -140,35 +140,35 @@ impl Assembly {
         Self {
             file: self.file.clone(),
             snapshot: snapshot.into(),
-            remarks: remarks.into(),
-            layout: state.layout,
+            findings: findings.into(),
+            config_version: state.config_version,
             providers: providers.into(),
             bindings: bindings.into(),
         }
     }
 
     /// The remarks that keep an object from being served.
-    pub fn faults(&self) -> impl Iterator<Item = &Remark> {
-        self.remarks.iter().filter(|remark| remark.weight != Weight::Warning)
+    pub fn faults(&self) -> impl Iterator<Item = &Finding> {
+        self.findings.iter().filter(|finding| finding.kind != FindingKind::Warning)
     }
 
     /// Those that `earlier` did not have. A policy's number is ignored, since deleting another changes it.
-    pub fn new_remarks<'a>(&'a self, earlier: &'a Self) -> impl Iterator<Item = &'a Remark> {
-        let gist = |remark: &'a Remark| (&remark.id, remark.field.rsplit('.').next(), &remark.message);
-        let known: foldhash::HashSet<_> = earlier.remarks.iter().map(gist).collect();
-        self.remarks.iter().filter(move |remark| !known.contains(&gist(remark)))
+    pub fn new_findings<'a>(&'a self, earlier: &'a Self) -> impl Iterator<Item = &'a Finding> {
+        let gist = |finding: &'a Finding| (&finding.id, finding.field.rsplit('.').next(), &finding.message);
+        let known: foldhash::HashSet<_> = earlier.findings.iter().map(gist).collect();
+        self.findings.iter().filter(move |finding| !known.contains(&gist(finding)))
     }
 }
 
-fn remarks(id: &str, label: &str, faults: Vec<Fault>) -> Vec<Remark> {
-    let remark = |fault: Fault| Remark {
+fn findings(id: &str, label: &str, faults: Vec<Fault>) -> Vec<Finding> {
+    let finding = |fault: Fault| Finding {
         id: id.into(),
         label: label.into(),
         field: fault.key,
         message: fault.message,
-        weight: if fault.severity == Severity::Error { Weight::Error } else { Weight::Warning },
+        kind: if fault.severity == Severity::Error { FindingKind::Error } else { FindingKind::Warning },
     };
-    faults.into_iter().map(remark).collect()
+    faults.into_iter().map(finding).collect()
 }
 
 fn compile_provider(source: &Arc<Provider>, file: &Arc<Compiler>) -> CompiledProvider {
@@ -176,7 +176,7 @@ fn compile_provider(source: &Arc<Provider>, file: &Arc<Compiler>) -> CompiledPro
         return CompiledProvider {
             source: source.clone(),
             compiler: Some(file.clone()),
-            remarks: Vec::new(),
+            findings: Vec::new(),
         };
     }
     let (compiler, faults) =
@@ -184,7 +184,7 @@ fn compile_provider(source: &Arc<Provider>, file: &Arc<Compiler>) -> CompiledPro
     CompiledProvider {
         source: source.clone(),
         compiler: compiler.map(Arc::new),
-        remarks: remarks(&source.id, &source.name, faults),
+        findings: findings(&source.id, &source.name, faults),
     }
 }
 
@@ -204,7 +204,7 @@ fn compile_binding(
         _source: source.clone(),
         provider: provider.clone(),
         vhost,
-        remarks: remarks(&source.id, source.hostname(), faults),
+        findings: findings(&source.id, source.hostname(), faults),
     }
 }
 
