@@ -7,18 +7,18 @@ use reqwest::{Method, RequestBuilder, Response};
 use serde_json::Value;
 use url::Url;
 
-use crate::outbound::{self, Caller, Roots};
+use crate::outbound::{self, HttpClient, Roots};
 
 const MAX_ANSWER: u64 = 512 << 20;
 
 pub struct ApiClient {
     url: Url,
-    caller: Caller,
+    http: HttpClient,
 }
 
 impl ApiClient {
     pub fn new(url: Url, roots: Option<Roots>) -> Self {
-        Self { url, caller: Caller::trusting(roots) }
+        Self { url, http: HttpClient::trusting(roots) }
     }
 
     pub fn request(
@@ -33,7 +33,7 @@ impl ApiClient {
             url.query_pairs_mut().extend_pairs(query);
         }
         Ok(self
-            .caller
+            .http
             .client(&url)
             .map_err(Error::msg)?
             .request(method, url)

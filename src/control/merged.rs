@@ -92,7 +92,7 @@ impl MergedConfig {
         let providers: HashMap<_, _> = state.all::<Provider>().map(provider).collect();
         let mut findings: Vec<Finding> =
             providers.values().flat_map(|provider| provider.findings.clone()).collect();
-        let (mut bindings, mut directory) = (
+        let (mut bindings, mut table) = (
             HashMap::with_capacity(self.bindings.len() + 1),
             self.file.bindings.copy_with_room(self.bindings.len() + 1),
         );
@@ -107,8 +107,8 @@ impl MergedConfig {
                 .unwrap_or_else(|| Arc::new(compile_binding(source, provider, &self.file.compiler)));
             findings.extend_from_slice(&compiled.findings);
             if let Some(vhost) = &compiled.vhost {
-                match directory.conflict(&vhost.binding) {
-                    None => directory.push(vhost.clone()),
+                match table.conflict(&vhost.binding) {
+                    None => table.push(vhost.clone()),
                     Some((field, value, index)) => {
                         let owner = if index < self.file.bindings.all().len() {
                             "a binding in the file"
@@ -128,15 +128,15 @@ impl MergedConfig {
                             kind: FindingKind::Conflict,
                         });
                         let bare = closed(source, &["hostname"], &self.file.compiler)
-                            .filter(|vhost| directory.conflict(&vhost.binding).is_none());
-                        bare.into_iter().for_each(|vhost| directory.push(vhost));
+                            .filter(|vhost| table.conflict(&vhost.binding).is_none());
+                        bare.into_iter().for_each(|vhost| table.push(vhost));
                     }
                 }
             }
             bindings.insert(address, compiled);
         }
         let mut snapshot = Snapshot::clone(&self.file);
-        snapshot.bindings = Arc::new(directory);
+        snapshot.bindings = Arc::new(table);
         Self {
             file: self.file.clone(),
             snapshot: snapshot.into(),

@@ -206,7 +206,7 @@ async fn call(
     token: Option<&str>,
     body: Option<&Fields>,
 ) -> Result<Fields, String> {
-    let mut request = issuer.caller.client(&url)?.request(method, url);
+    let mut request = issuer.http.client(&url)?.request(method, url);
     if let Some(token) = token {
         request = request.bearer_auth(token);
     }

@@ -7,13 +7,13 @@ use serde_json::Value;
 use super::VirtualHost;
 use crate::config::{self, Checker, Fault, KeyPath, model};
 use crate::identity::Issuers;
-use crate::policy::{Shared, StoredAs};
+use crate::policy::{Globals, StoredAs};
 use crate::session::{Provider, Providers};
 
 #[derive(Clone)]
 pub struct Compiler {
     pub providers: Providers,
-    pub shared: Shared,
+    pub globals: Globals,
     binding_defaults: Option<Value>,
     file: PathBuf,
 }
@@ -29,7 +29,7 @@ impl Compiler {
         };
         Self {
             providers: config.providers.iter().map(compile).collect(),
-            shared: Shared::compile(config, issuers, checker),
+            globals: Globals::compile(config, issuers, checker),
 
             binding_defaults: config.binding_defaults.clone(),
             file: checker.file().into(),
@@ -49,12 +49,12 @@ impl Compiler {
                 name,
                 &written,
                 assigned_method,
-                &self.shared.issuers,
+                &self.globals.issuers,
                 KeyPath::ROOT,
                 checker,
             )?;
             compiler.providers.insert(name.into(), Some(provider));
-            compiler.shared.add_provider(name, &written);
+            compiler.globals.add_provider(name, &written);
             Some(compiler)
         })
     }
@@ -71,7 +71,7 @@ impl Compiler {
                 self.binding_defaults.as_ref().filter(|_| takes_defaults),
                 checker,
             )?;
-            let mut binding = self.shared.binding(&written, &KeyPath::ROOT, checker);
+            let mut binding = self.globals.binding(&written, &KeyPath::ROOT, checker);
             binding.stored_as = Some(stored_as);
             Some(VirtualHost::compile(binding, &written, &self.providers, &KeyPath::ROOT, checker))
         })

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::{Case, Snapshot, VirtualHost};
-use crate::identity::{Identity, Place, Presented};
-use crate::reply::{Changes, Denial, Reason};
+use crate::identity::{FoundTokens, Identity, TokenLocation};
+use crate::reply::{Denial, HeaderChanges, Reason};
 use crate::request::cookies;
 use crate::session::{Provider, Resumed, Session};
 
@@ -39,9 +39,10 @@ impl<'a> Case<'a> {
     /// Headers, then our session, then other cookies.
     async fn first_credential(&mut self, vhost: &'a VirtualHost) -> Result<Arc<Identity>, Denial> {
         let (trust, provider) = (&vhost.binding.trust, vhost.provider());
-        let is_cookie = |presented: &Presented<'_>| matches!(presented.place, Place::Cookie { .. });
+        let is_cookie =
+            |presented: &FoundTokens<'_>| matches!(presented.location, TokenLocation::Cookie { .. });
         // Behind a login, applications often send a bearer token of their own.
-        let is_ours = |presented: &Presented<'_>| {
+        let is_ours = |presented: &FoundTokens<'_>| {
             provider.is_none()
                 || is_cookie(presented)
                 || presented.tokens.iter().any(|token| trust.is_named_by(token, &self.snapshot.tokens))
@@ -89,9 +90,9 @@ impl<'a> Case<'a> {
     async fn verify_token(
         &mut self,
         vhost: &VirtualHost,
-        presented: &Presented<'a>,
+        presented: &FoundTokens<'a>,
     ) -> Result<Arc<Identity>, Denial> {
-        self.trace.note("identity", || format!("a token is in {}", presented.place));
+        self.trace.note("identity", || format!("a token is in {}", presented.location));
         let Snapshot { tokens, bindings, .. } = self.snapshot;
         let identity = vhost.binding.trust.identify(presented, tokens, &bindings.resources, self.now).await?;
         self.check_revocation(vhost, &identity, None)?;
@@ -179,7 +180,7 @@ impl<'a> Case<'a> {
     }
 
     /// Takes off our cookies, the verified token, and any other that the backend could take for verified.
-    pub(super) fn take_off_credentials(&self, vhost: &'a VirtualHost, changes: &mut Changes<'a>) {
+    pub(super) fn take_off_credentials(&self, vhost: &'a VirtualHost, changes: &mut HeaderChanges<'a>) {
         let binding = &vhost.binding;
         // A backend with tokens of its own never sees a client's, whoever issued it.
         let has_audience = self.route.is_some_and(|route| route.audience.is_some());
@@ -194,11 +195,11 @@ impl<'a> Case<'a> {
         let mut doomed_cookies = SmallVec::<[&str; 2]>::new();
         for presented in binding.trust.presented(self.request) {
             let is_verified = !presented.is_ambiguous && presented.tokens.first() == self.token.as_ref();
-            match (presented.place, presented.tokens.iter().any(must_go)) {
-                (Place::Header { name, .. }, true) => changes.strip(name),
-                (Place::Cookie { name }, true) => doomed_cookies.push(name),
+            match (presented.location, presented.tokens.iter().any(must_go)) {
+                (TokenLocation::Header { name, .. }, true) => changes.strip(name),
+                (TokenLocation::Cookie { name }, true) => doomed_cookies.push(name),
                 // A forwarded token may sit in a header with the identity prefix, such as X-Auth-Token.
-                (Place::Header { name, .. }, false) if is_verified => {
+                (TokenLocation::Header { name, .. }, false) if is_verified => {
                     changes.remove.retain(|removed| !removed.eq_ignore_ascii_case(name));
                 }
                 (_, false) => {}

@@ -8,7 +8,7 @@ use http::StatusCode;
 use super::{Case, VirtualHost};
 use crate::identity::Identity;
 use crate::policy::Trace;
-use crate::reply::{Changes, Denial, Response, Verdict, forbid_storing};
+use crate::reply::{Denial, HeaderChanges, Response, Verdict, forbid_storing};
 use crate::request::Request;
 use crate::telemetry::Record;
 
@@ -124,7 +124,7 @@ impl<'a> Case<'a> {
             verdict if self.cookies.is_empty() => verdict,
             Verdict::Allow(mut changes) => {
                 forbid_storing(&mut changes.for_client);
-                Verdict::Allow(Changes { cookies: self.cookies, ..changes })
+                Verdict::Allow(HeaderChanges { cookies: self.cookies, ..changes })
             }
             Verdict::Respond(response) => Verdict::Respond(response.with_cookies(self.cookies)),
         };

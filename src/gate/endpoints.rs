@@ -33,7 +33,7 @@ impl<'a> Case<'a> {
         let host = self
             .host
             .clone()
-            .ok_or_else(|| Reason::InvalidRequest.telling("the Host header is malformed"))?;
+            .ok_or_else(|| Reason::InvalidRequest.because_publicly("the Host header is malformed"))?;
         let origin = browser.origin(self.request, &host);
         match (name, browser.provider()) {
             ("callback", Some(provider)) => self.finish_login(vhost, browser, provider, &origin).await,

@@ -10,8 +10,8 @@ use super::credentials::LoginCause;
 use super::{Decision, Snapshot, VirtualHost, endpoints};
 use crate::hook::Outcome;
 use crate::identity::{Claims, Identity};
-use crate::policy::{Binding, Picks, Route, Subject, Trace};
-use crate::reply::{Changes, Denial, Reason, Verdict};
+use crate::policy::{Binding, MatchedPolicies, Route, Subject, Trace};
+use crate::reply::{Denial, HeaderChanges, Reason, Verdict};
 use crate::request::{Request, host, is_token, path};
 use crate::session::Session;
 
@@ -60,15 +60,15 @@ impl<'a> Case<'a> {
         let binding = &self.vhost.insert(vhost).binding;
         if request.is_bare_connection {
             self.with_subject(binding, |subject, trace| binding.check_connection(subject, trace))?;
-            return Ok(Verdict::Allow(Changes::default()));
+            return Ok(Verdict::Allow(HeaderChanges::default()));
         }
 
         // 2. Path.
         if !is_token(request.method) {
-            return Err(Reason::InvalidRequest.telling("the method is missing or malformed"));
+            return Err(Reason::InvalidRequest.because_publicly("the method is missing or malformed"));
         }
-        let readings =
-            path::readings(request.target).map_err(|fault| Reason::InvalidPath.telling(fault.to_string()))?;
+        let readings = path::readings(request.target)
+            .map_err(|fault| Reason::InvalidPath.because_publicly(fault.to_string()))?;
         if let Some((browser, name)) = vhost.browser.as_ref().zip(endpoints::page_name(&readings)) {
             return Box::pin(self.serve_page(vhost, browser, name)).await.map(Verdict::Respond);
         }
@@ -80,40 +80,44 @@ impl<'a> Case<'a> {
         }
 
         // 3. The policy for each reading, and the route.
-        let picks = binding.pick(&readings, request.method, &mut self.trace);
-        self.policy = picks.leading().map(|rule| rule.name.as_str());
+        let matched = binding.pick(&readings, request.method, &mut self.trace);
+        self.policy = matched.leading().map(|rule| rule.name.as_str());
         let passes_preflights = binding.allow_preflight || (self.is_under_resource && readings.len() == 1);
         let preflight_for = request.preflight_method().filter(|_| passes_preflights);
         self.pick_route(binding, &readings, preflight_for)?;
 
-        let admission = match preflight_for.and_then(|asked| binding.preflight(&picks, &readings, asked)) {
-            Some(picks) => self.admit_preflight(binding, &picks),
-            None => self.admit(vhost, &picks).await,
+        let admission = match preflight_for.and_then(|asked| binding.preflight(&matched, &readings, asked)) {
+            Some(matched) => self.admit_preflight(binding, &matched),
+            None => self.admit(vhost, &matched).await,
         };
         self.enforce(binding, admission).map_err(|mut denial| {
             if let Some(resource) =
                 binding.resource.as_ref().filter(|_| self.is_under_resource && denial.scopes.is_empty())
             {
-                denial.scopes = binding.scopes_to_ask_for(&picks, &resource.scopes);
+                denial.scopes = binding.scopes_to_ask_for(&matched, &resource.scopes);
             }
             denial
         })?;
         Ok(Verdict::Allow(self.changes(vhost)))
     }
 
-    async fn admit(&mut self, vhost: &'a VirtualHost, picks: &Picks<'a, '_>) -> Result<(), Denial> {
+    async fn admit(
+        &mut self,
+        vhost: &'a VirtualHost,
+        matched: &MatchedPolicies<'a, '_>,
+    ) -> Result<(), Denial> {
         let binding = &vhost.binding;
 
         // 4. Action, and 5. identity.
         let identified = self.identify(vhost).await;
-        picks.refusal()?;
-        let needs_identity = binding.needs_identity(picks);
+        matched.refusal()?;
+        let needs_identity = binding.needs_identity(matched);
         if needs_identity {
             identified?;
         }
 
         // 6. Conditions.
-        self.with_subject(binding, |subject, trace| binding.check(picks, subject, trace)).map_err(
+        self.with_subject(binding, |subject, trace| binding.check(matched, subject, trace)).map_err(
             |(denial, rule)| {
                 self.policy = rule.map(|rule| rule.name.as_str()).or(self.policy);
                 denial
@@ -121,13 +125,17 @@ impl<'a> Case<'a> {
         )?;
 
         // 7. Hooks, and 8. the backend's token.
-        self.ask_hooks(binding, picks).await?;
+        self.ask_hooks(binding, matched).await?;
         if needs_identity { self.mint() } else { Ok(()) }
     }
 
-    fn admit_preflight(&mut self, binding: &Binding, picks: &Picks<'_, '_>) -> Result<(), Denial> {
+    fn admit_preflight(
+        &mut self,
+        binding: &Binding,
+        matched: &MatchedPolicies<'_, '_>,
+    ) -> Result<(), Denial> {
         self.trace.note("identity", || "none is needed for a CORS preflight".into());
-        self.with_subject(binding, |subject, trace| binding.check_peer(picks, subject, trace))
+        self.with_subject(binding, |subject, trace| binding.check_peer(matched, subject, trace))
     }
 
     fn enforce(&mut self, binding: &Binding, admission: Result<(), Denial>) -> Result<(), Denial> {

@@ -15,7 +15,7 @@ use crate::reply::{Denial, Reason, Response};
 use crate::session::{Provider, Session};
 
 /// Providers give a logout call a few seconds.
-const LOGOUT_PATIENCE: Duration = Duration::from_secs(2);
+const LOGOUT_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct ControlLink {
@@ -75,7 +75,7 @@ impl Case<'_> {
             .as_ref()
             .ok_or_else(|| Reason::NotFound.because("back-channel logout needs the control plane"))?;
         let stored = link.revoke(provider.read_logout(self.request.body, self.now).await?);
-        match tokio::time::timeout(LOGOUT_PATIENCE, stored).await {
+        match tokio::time::timeout(LOGOUT_TIMEOUT, stored).await {
             Ok(Ok(())) => Ok(Response::empty(StatusCode::OK).with("cache-control", "no-store")),
             // Section 2.8 asks for 400 for any failure.
             _ => Err(Reason::ControlUnavailable

@@ -6,9 +6,9 @@ use serde_json::json;
 
 use super::credentials::LoginCause;
 use super::{Case, VirtualHost};
-use crate::hook::Occasion;
-use crate::policy::{Binding, Picks};
-use crate::reply::{Changes, Denial, Reason};
+use crate::hook::HookRequest;
+use crate::policy::{Binding, MatchedPolicies};
+use crate::reply::{Denial, HeaderChanges, Reason};
 
 impl<'a> Case<'a> {
     pub(super) fn pick_route(
@@ -30,9 +30,9 @@ impl<'a> Case<'a> {
     pub(super) async fn ask_hooks(
         &mut self,
         binding: &'a Binding,
-        picks: &Picks<'a, '_>,
+        matched: &MatchedPolicies<'a, '_>,
     ) -> Result<(), Denial> {
-        let hooks = binding.hooks_for(picks);
+        let hooks = binding.hooks_for(matched);
         self.trace.establish("hooks", || hooks.iter().map(|(name, _)| *name).collect());
         for (name, rule) in hooks {
             if self.trace.is_on() {
@@ -62,7 +62,7 @@ impl<'a> Case<'a> {
         let session = self.session.as_ref().map(|session| session.id());
         let credentials: Vec<&str> =
             self.token.into_iter().chain(session).chain(self.request.headers.all("authorization")).collect();
-        let occasion = Occasion {
+        let hook_request = HookRequest {
             request: self.request,
             headers: labels
                 .chain(binding.headers.for_hook(identity, &binding.domain_roles(identity)))
@@ -70,7 +70,7 @@ impl<'a> Case<'a> {
             is_forged: &|name| binding.headers.is_forged(name),
             credential: &credentials.join("\n"),
         };
-        let (outcome, answer) = hook.ask(occasion).await;
+        let (outcome, answer) = hook.ask(hook_request).await;
         self.hook_calls.push((&hook.name, outcome));
         // A login would not change the hook's mind.
         self.login_cause = None;
@@ -101,7 +101,7 @@ impl<'a> Case<'a> {
         Ok(())
     }
 
-    pub(super) fn changes(&mut self, vhost: &'a VirtualHost) -> Changes<'a> {
+    pub(super) fn changes(&mut self, vhost: &'a VirtualHost) -> HeaderChanges<'a> {
         let (binding, identity) = (&vhost.binding, self.identity.as_deref());
         let mut changes = binding.headers.changes(self.request, identity, &binding.domain_roles(identity));
         self.take_off_credentials(vhost, &mut changes);

@@ -10,7 +10,7 @@ use crate::config::{self, Checker, ControlSettings, FileStamp, KeyPath, Listen, 
 use crate::hook::{self, Hook, Hooks};
 use crate::identity::{Issuer, Issuers, TokenCache};
 use crate::mint::Minter;
-use crate::policy::{Directory, Revocations};
+use crate::policy::{BindingTable, Revocations};
 use crate::reply::Branding;
 use crate::session::SessionCache;
 use crate::telemetry::Metrics;
@@ -22,7 +22,7 @@ pub struct Snapshot {
     pub tls: Option<Arc<ServerConfig>>,
     pub control: Option<Arc<ControlSettings>>,
     pub issuers: Issuers,
-    pub bindings: Arc<Directory<VirtualHost>>,
+    pub bindings: Arc<BindingTable<VirtualHost>>,
     pub minter: Option<Arc<Minter>>,
     pub hooks: Arc<Hooks>,
     pub revocations: Revocations,
@@ -84,9 +84,9 @@ impl Snapshot {
                 .as_ref()
                 .and_then(|signing| Minter::compile(signing, earlier_minter, checker))
                 .map(Arc::new),
-            bindings: Arc::new(Directory::compile(
+            bindings: Arc::new(BindingTable::compile(
                 &config.bindings,
-                &compiler.shared,
+                &compiler.globals,
                 checker,
                 |binding, written, at, checker| {
                     VirtualHost::compile(binding, written, &compiler.providers, at, checker)

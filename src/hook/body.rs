@@ -59,8 +59,10 @@ impl BodyRules {
         if !self.content_types.contains(&kind)
             || request.headers.all("content-encoding").any(|coding| coding != "identity")
         {
-            return Err(Reason::UnsupportedBody
-                .telling(format!("it must be {}, and not compressed", self.content_types.join(" or "))));
+            return Err(Reason::UnsupportedBody.because_publicly(format!(
+                "it must be {}, and not compressed",
+                self.content_types.join(" or ")
+            )));
         }
         Ok(Some(match kind.as_str() {
             _ if self.redacted.is_empty() => request.body.to_vec(),
@@ -70,7 +72,8 @@ impl BodyRules {
                     serde_json::from_slice(request.body).ok().and_then(|value| self.redact_json(value, 0));
                 redacted
                     .ok_or_else(|| {
-                        Reason::InvalidRequest.telling("the body is not JSON within the nesting limit of 64")
+                        Reason::InvalidRequest
+                            .because_publicly("the body is not JSON within the nesting limit of 64")
                     })?
                     .into()
             }
@@ -83,7 +86,7 @@ impl BodyRules {
         let declared = request.headers.first("content-length").map(|text| text.parse().unwrap_or(u64::MAX));
         if length.max(declared.unwrap_or(0)) > self.max_bytes {
             return Err(Reason::BodyTooLarge
-                .telling(format!("it is larger than the limit of {} bytes", self.max_bytes)));
+                .because_publicly(format!("it is larger than the limit of {} bytes", self.max_bytes)));
         }
         let is_cut = request.headers.all("x-envoy-auth-partial-body").any(|flag| flag.contains("true"));
         let is_unseen = request.is_forward_auth && !matches!(request.method, "GET" | "HEAD");

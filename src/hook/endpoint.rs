@@ -9,7 +9,7 @@ use http::{HeaderMap, Method, StatusCode};
 use reqwest::Client;
 use url::{Host, Url};
 
-use super::{Failure, Limits, Question, grpc, is_refusal};
+use super::{Failure, HookCall, Limits, grpc, is_refusal};
 use crate::config::{Checker, KeyPath, Listen, model};
 use crate::outbound::{self, ClientTls};
 
@@ -86,7 +86,7 @@ impl Endpoint {
 
     pub async fn call(
         &self,
-        question: &Question<'_>,
+        question: &HookCall<'_>,
         limits: Limits,
     ) -> Result<(StatusCode, HeaderMap), Failure> {
         match &self.kind {

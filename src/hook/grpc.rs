@@ -13,7 +13,7 @@ use tonic::Code;
 use tonic::transport::Channel;
 use url::Url;
 
-use super::{Failure, Limits, Question, is_refusal};
+use super::{Failure, HookCall, Limits, is_refusal};
 use crate::outbound::ClientTls;
 
 /// A message must be decoded whole before its status shows, so this is far above the limits on an answer.
@@ -33,7 +33,7 @@ pub fn channel(url: &Url, tls: &ClientTls, connect_timeout: Duration) -> Result<
 
 pub async fn check(
     channel: Channel,
-    question: &Question<'_>,
+    question: &HookCall<'_>,
     limits: Limits,
 ) -> Result<(StatusCode, HeaderMap), Failure> {
     let most = usize::try_from(limits.body_bytes).unwrap_or(usize::MAX).saturating_add(MAX_MESSAGE);
@@ -62,7 +62,7 @@ fn refusal_for(code: Code) -> Option<StatusCode> {
     }
 }
 
-fn message(question: &Question<'_>) -> CheckRequest {
+fn message(question: &HookCall<'_>) -> CheckRequest {
     let mut headers: HashMap<String, String> = HashMap::new();
     for (name, value) in question.all_headers() {
         let separator = if name == "cookie" { "; " } else { "," };

@@ -39,7 +39,7 @@ pub struct Hook {
     for_client: Vec<String>,
     limits: Limits,
     /// It goes with the snapshot, so no answer outlives the configuration that it was given under.
-    memory: Option<Memory>,
+    answer_cache: Option<AnswerCache>,
 }
 
 #[derive(Clone, Copy)]
@@ -48,14 +48,14 @@ struct Limits {
     body_bytes: u64,
 }
 
-struct Memory {
+struct AnswerCache {
     answers: Cache<Fingerprint, (Arc<Answer>, Instant), ByMemory>,
     allow_ttl: Duration,
     deny_ttl: Duration,
 }
 
 /// What the pipeline knows of a request beyond the request itself.
-pub struct Occasion<'a> {
+pub struct HookRequest<'a> {
     pub request: &'a Request<'a>,
     /// The binding, policy and route, and the verified identity.
     pub headers: Vec<(&'a str, String)>,
@@ -65,7 +65,7 @@ pub struct Occasion<'a> {
 }
 
 /// All that a hook is sent.
-struct Question<'a> {
+struct HookCall<'a> {
     method: &'a str,
     scheme: &'a str,
     authority: &'a str,
@@ -106,7 +106,10 @@ pub const OUTCOMES: [Outcome; 4] = ["allowed", "denied", "failed_closed", "faile
 
 impl Hook {
     /// The headers for the backend, or the denial.
-    pub async fn ask(&self, occasion: Occasion<'_>) -> (Outcome, Result<Vec<(String, String)>, Denial>) {
+    pub async fn ask(
+        &self,
+        hook_request: HookRequest<'_>,
+    ) -> (Outcome, Result<Vec<(String, String)>, Denial>) {
         let [allowed, denied, failed_closed, failed_open] = OUTCOMES;
         let unavailable = |cause: &str| {
             Reason::HookUnavailable
@@ -114,14 +117,14 @@ impl Hook {
                 .with_status(self.error_status)
         };
         // What a client can bring about must never fail open.
-        if occasion.request.headers.first(HOP).is_some() {
+        if hook_request.request.headers.first(HOP).is_some() {
             return (
                 failed_closed,
                 Err(unavailable("the request has X-Portcullis-Hop, so a hook's call has looped back")),
             );
         }
-        let credential = occasion.credential;
-        let question = match self.question(occasion) {
+        let credential = hook_request.credential;
+        let question = match self.question(hook_request) {
             Ok(question) => question,
             Err(denial) => return (denied, Err(denial)),
         };
@@ -154,8 +157,8 @@ impl Hook {
         self.body.as_ref().map(|rules| rules.max_bytes)
     }
 
-    fn question<'a>(&'a self, occasion: Occasion<'a>) -> Result<Question<'a>, Denial> {
-        let Occasion { request, mut headers, is_forged, .. } = occasion;
+    fn question<'a>(&'a self, hook_request: HookRequest<'a>) -> Result<HookCall<'a>, Denial> {
+        let HookRequest { request, mut headers, is_forged, .. } = hook_request;
         let chosen = self.request_headers.iter().filter(|name| !is_forged(name));
         headers.extend(
             chosen.flat_map(|name| request.headers.all(name).map(|value| (name.as_str(), value.to_owned()))),
@@ -170,7 +173,7 @@ impl Hook {
             headers
                 .extend(request.headers.first("content-type").map(|kind| ("content-type", kind.to_owned())));
         }
-        let question = Question {
+        let question = HookCall {
             method: request.method,
             scheme: if request.scheme == "https" { "https" } else { "http" },
             authority: request.authority,
@@ -185,25 +188,25 @@ impl Hook {
 
     async fn recall_or_call(
         &self,
-        question: &Question<'_>,
+        question: &HookCall<'_>,
         credential: &str,
     ) -> Result<Arc<Answer>, Failure> {
-        let Some(memory) = &self.memory else { return self.call(question).await.map(Arc::new) };
+        let Some(answer_cache) = &self.answer_cache else { return self.call(question).await.map(Arc::new) };
         let key = fingerprint(&format!("{:?}", (credential, question.all_headers().collect::<Vec<_>>())));
         let asked_at = Instant::now();
-        if let Some((answer, _)) = memory.answers.get(&key).filter(|(_, until)| asked_at < *until) {
+        if let Some((answer, _)) = answer_cache.answers.get(&key).filter(|(_, until)| asked_at < *until) {
             return Ok(answer);
         }
         let answer = Arc::new(self.call(question).await?);
-        let ttl = if answer.status.is_success() { memory.allow_ttl } else { memory.deny_ttl };
+        let ttl = if answer.status.is_success() { answer_cache.allow_ttl } else { answer_cache.deny_ttl };
         // A rate limit ends when the hook says, not when our cache does.
         if !ttl.is_zero() && answer.status != StatusCode::TOO_MANY_REQUESTS {
-            memory.answers.insert(key, (answer.clone(), asked_at + ttl));
+            answer_cache.answers.insert(key, (answer.clone(), asked_at + ttl));
         }
         Ok(answer)
     }
 
-    async fn call(&self, question: &Question<'_>) -> Result<Answer, Failure> {
+    async fn call(&self, question: &HookCall<'_>) -> Result<Answer, Failure> {
         let late = |_| format!("no answer within {}", humantime::format_duration(self.timeout));
         let (status, headers) = tokio::time::timeout(self.timeout, self.endpoint.call(question, self.limits))
             .await
@@ -230,7 +233,7 @@ impl Hook {
     }
 }
 
-impl Question<'_> {
+impl HookCall<'_> {
     /// With the request line as the headers that HTTP hooks read it from.
     fn all_headers(&self) -> impl Iterator<Item = (&str, &str)> {
         let forwarded = [

@@ -7,7 +7,7 @@ use quick_cache::sync::Cache;
 
 use super::body::BodyRules;
 use super::endpoint::Endpoint;
-use super::{ByMemory, Hook, Limits, Memory};
+use super::{AnswerCache, ByMemory, Hook, Limits};
 use crate::config::model::{self, FailMode};
 use crate::config::{Checker, KeyPath, Listen, Span};
 use crate::policy::header_name;
@@ -63,7 +63,7 @@ impl Hook {
         Some(Self {
             name: name.into(),
             body: written.body.as_ref().map(|body| BodyRules::compile(body, &at.key("body"), checker)),
-            memory: memory(written, &at.key("cache"), checker),
+            answer_cache: answer_cache(written, &at.key("cache"), checker),
             endpoint: Endpoint::compile(written, connect_timeout, listeners, &at, checker)?,
             timeout,
             fails_open: written.fail_mode == FailMode::FailOpen,
@@ -84,7 +84,7 @@ fn is_ours(name: &str) -> bool {
         || matches!(name.strip_prefix("x-forwarded-"), Some("method" | "proto" | "host" | "uri" | "for"))
 }
 
-fn memory(written: &model::Hook, at: &KeyPath, checker: &mut Checker) -> Option<Memory> {
+fn answer_cache(written: &model::Hook, at: &KeyPath, checker: &mut Checker) -> Option<AnswerCache> {
     let cache = written.cache.as_ref()?;
     let mut ttl = |key, span: Option<Span>| {
         let ttl = span.map_or(Duration::ZERO, |span| span.0);
@@ -95,7 +95,7 @@ fn memory(written: &model::Hook, at: &KeyPath, checker: &mut Checker) -> Option<
         checker.warn(at, "a hook with `body` is asked every time; `cache` has no effect");
         return None;
     }
-    Some(Memory {
+    Some(AnswerCache {
         answers: Cache::with_weighter(256, CACHE_BYTES, ByMemory),
         allow_ttl: allow_ttl?,
         deny_ttl: deny_ttl?,

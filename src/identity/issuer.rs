@@ -8,14 +8,14 @@ use std::time::{Duration, SystemTime};
 use serde_json::Value;
 
 use super::claims::{ClaimName, EmailTrust, Mapping};
-use super::key_source::{Discovery, KeySource, Location, Remote};
+use super::key_source::{Discovery, KeySource, Location, ProviderClient};
 use super::key_store::KeyStore;
 use super::keys::{KeySet, is_symmetric};
-use super::terms::{Terms, is_logout_token};
 use super::token::Unverified;
-use super::{Claims, Identity, Place, issue_time};
+use super::validity::{Validity, is_logout_token};
+use super::{Claims, Identity, TokenLocation, issue_time};
 use crate::config::{Checker, KeyPath, model};
-use crate::outbound::{self, Caller, Roots};
+use crate::outbound::{self, HttpClient, Roots};
 use crate::reply::{Denial, Reason, clip};
 
 pub type Issuers = BTreeMap<String, Arc<Issuer>>;
@@ -24,9 +24,9 @@ pub struct Issuer {
     pub name: Arc<str>,
     pub keys: KeyStore,
     /// For a login's calls to the provider.
-    pub caller: Caller,
-    remote: Arc<Remote>,
-    pub(super) places: Vec<Place>,
+    pub http: HttpClient,
+    remote: Arc<ProviderClient>,
+    pub(super) locations: Vec<TokenLocation>,
     pub(super) written: model::Issuer,
     /// New for each change of settings, so that no cached token outlives the ones it was read under.
     id: u64,
@@ -44,7 +44,7 @@ pub struct Verified {
     has_required_type: bool,
     /// It has `cnf`, so only the holder of some key may use it (RFC 7800).
     is_bound: bool,
-    pub(super) terms: Terms,
+    pub(super) validity: Validity,
 }
 
 impl Issuer {
@@ -72,14 +72,21 @@ impl Issuer {
         let roots = ca.as_ref().and_then(|pem| checker.accept(&at.key("ca_file"), Roots::parse(pem)));
         let names = [&written.issuer].into_iter().chain(&written.aliases).cloned().collect();
         let token_file = written.token_file.as_ref().map(|file| checker.resolve(file));
-        let remote =
-            Arc::new(Remote::new(Caller::trusting(roots.clone()).following_redirects(), names, token_file));
+        let remote = Arc::new(ProviderClient::new(
+            HttpClient::trusting(roots.clone()).following_redirects(),
+            names,
+            token_file,
+        ));
         earlier.values().for_each(|old| remote.inherit(&old.remote));
         let issuer = Self {
             keys: key_store(&name, written, &material, remote.clone(), earlier, &at, checker),
-            caller: Caller::trusting(roots),
+            http: HttpClient::trusting(roots),
             remote,
-            places: Place::compile_all(written.token_from.as_ref(), &at.key("token_from"), checker),
+            locations: TokenLocation::compile_all(
+                written.token_from.as_ref(),
+                &at.key("token_from"),
+                checker,
+            ),
             id: IDS.fetch_add(1, Ordering::Relaxed),
             audience_claim: ClaimName::or_default(
                 written.audience_claim.as_ref(),
@@ -109,7 +116,7 @@ impl Issuer {
     }
 
     /// Whether a cached reading was made under these settings and the keys in force now.
-    pub(super) fn stands_by(&self, verified: &Verified) -> bool {
+    pub(super) fn is_still_valid(&self, verified: &Verified) -> bool {
         verified.issuer_id == self.id
             && self.keys.with_current(|keys| keys.generation == verified.key_generation).unwrap_or(false)
     }
@@ -155,7 +162,7 @@ impl Issuer {
             )));
         }
         self.check_signature(&token).await?;
-        Terms::read_without_requiring_exp(&token.claims, &"aud".into())?.check(
+        Validity::read_without_requiring_exp(&token.claims, &"aud".into())?.check(
             &[client_id.to_owned()],
             now,
             self.written.clock_skew.0,
@@ -175,12 +182,12 @@ impl Issuer {
         if token.claims.contains_key("iss") && !self.is_called(token.issuer()) {
             return Err(invalid("its `iss` is another issuer".into()));
         }
-        let (mut terms, client) =
-            (Terms::read_without_requiring_exp(&token.claims, &"aud".into())?, [client_id.to_owned()]);
+        let (mut validity, client) =
+            (Validity::read_without_requiring_exp(&token.claims, &"aud".into())?, [client_id.to_owned()]);
         if !token.claims.contains_key("aud") {
-            terms.audiences = client.to_vec();
+            validity.audiences = client.to_vec();
         }
-        terms.check(&client, now, self.clock_skew()).map(|()| token.claims)
+        validity.check(&client, now, self.clock_skew()).map(|()| token.claims)
     }
 
     pub fn clock_skew(&self) -> Duration {
@@ -228,7 +235,7 @@ impl Issuer {
         let has_required_type = !claims.contains_key("typ") || self.has_required_type(None, &claims);
         let mut verified = self.read(claims, 0, has_required_type, issued_at)?;
         if !has_audience {
-            verified.terms.audiences = audiences.to_vec();
+            verified.validity.audiences = audiences.to_vec();
         }
         Ok(verified)
     }
@@ -240,12 +247,12 @@ impl Issuer {
         has_required_type: bool,
         issued_at: impl FnOnce(u64) -> u64,
     ) -> Result<Verified, Denial> {
-        let terms = Terms::read(&claims, &self.audience_claim)?;
+        let validity = Validity::read(&claims, &self.audience_claim)?;
         let is_bound = claims.get("cnf").is_some_and(|confirmation| !confirmation.is_null());
         let mut identity = self.mapping.identity(claims)?;
         identity.issued_at = issued_at(identity.issued_at);
         let identity = Arc::new(identity);
-        Ok(Verified { issuer_id: self.id, identity, key_generation, has_required_type, is_bound, terms })
+        Ok(Verified { issuer_id: self.id, identity, key_generation, has_required_type, is_bound, validity })
     }
 
     fn has_required_type(&self, header: Option<&str>, claims: &Claims) -> bool {
@@ -274,7 +281,7 @@ impl Issuer {
                  set `ignore_token_binding` on the issuer if something else checks the proof",
             ));
         }
-        token.terms.check(audiences, now, self.written.clock_skew.0)?;
+        token.validity.check(audiences, now, self.written.clock_skew.0)?;
         Ok(token.identity.clone())
     }
 }
@@ -328,7 +335,7 @@ fn key_store(
     name: &Arc<str>,
     written: &model::Issuer,
     [secret, _, key_file]: &[Option<Vec<u8>>; 3],
-    remote: Arc<Remote>,
+    remote: Arc<ProviderClient>,
     earlier: &Issuers,
     at: &KeyPath,
     checker: &mut Checker,

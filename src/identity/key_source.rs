@@ -12,7 +12,7 @@ use url::Url;
 use super::keys::MAX_SET_BYTES;
 use super::{Claims, json};
 use crate::config::read_bounded;
-use crate::outbound::{self, Caller};
+use crate::outbound::{self, HttpClient};
 use crate::reply::clip;
 
 /// Some key servers answer 406 unless their own type is listed.
@@ -28,7 +28,7 @@ pub enum Location {
 
 pub struct KeySource {
     pub location: Location,
-    pub remote: Arc<Remote>,
+    pub remote: Arc<ProviderClient>,
 }
 
 impl KeySource {
@@ -50,8 +50,8 @@ impl KeySource {
 }
 
 /// The identity provider's server.
-pub struct Remote {
-    caller: Caller,
+pub struct ProviderClient {
+    http: HttpClient,
     /// Every spelling of `iss`. The discovery document must give one of them.
     names: Vec<String>,
     token_file: Option<PathBuf>,
@@ -60,9 +60,9 @@ pub struct Remote {
     last_failure: tokio::sync::Mutex<Option<(Instant, String)>>,
 }
 
-impl Remote {
-    pub fn new(caller: Caller, names: Vec<String>, token_file: Option<PathBuf>) -> Self {
-        Self { caller, names, token_file, discovered: ArcSwapOption::empty(), last_failure: None.into() }
+impl ProviderClient {
+    pub fn new(http: HttpClient, names: Vec<String>, token_file: Option<PathBuf>) -> Self {
+        Self { http, names, token_file, discovered: ArcSwapOption::empty(), last_failure: None.into() }
     }
 
     /// The last good document. While there is none, requests share their attempts to get one.
@@ -125,7 +125,7 @@ impl Remote {
     async fn get_if_present(&self, url: &Url) -> Result<Result<Vec<u8>, String>, String> {
         let at_url = |cause| format!("{}: {cause}", &url[..url::Position::AfterPath]);
         let attempt = async {
-            let mut request = self.caller.client(url)?.get(url.clone()).header(ACCEPT, ACCEPTED_TYPES);
+            let mut request = self.http.client(url)?.get(url.clone()).header(ACCEPT, ACCEPTED_TYPES);
             if let Some(path) = &self.token_file {
                 // Kubernetes replaces this file while we run.
                 request =

@@ -9,12 +9,12 @@ mod json;
 mod key_source;
 mod key_store;
 mod keys;
-mod places;
+mod locations;
 mod published;
 mod resources;
-mod terms;
 mod token;
 mod trust;
+mod validity;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -28,11 +28,11 @@ pub use issuer::{Issuer, Issuers};
 pub use json::parse_object;
 #[cfg(any(fuzzing, test))]
 pub use keys::KeySet;
-pub use places::{Place, Presented};
+pub use locations::{FoundTokens, TokenLocation};
 pub use published::PublishedKeys;
 pub use resources::ResourceIdentifiers;
-pub use terms::{Terms, is_logout_token};
-pub use trust::Trust;
+pub use trust::TrustedIssuers;
+pub use validity::{Validity, is_logout_token};
 
 pub type Claims = Map<String, Value>;
 

@@ -6,17 +6,18 @@ use std::time::Duration;
 use url::Url;
 
 use super::Claims;
-use super::key_source::{KeySource, Location, Remote};
+use super::key_source::{KeySource, Location, ProviderClient};
 use super::key_store::KeyStore;
 use super::token::Unverified;
-use crate::outbound::Caller;
+use crate::outbound::HttpClient;
 use crate::reply::{Denial, Reason};
 
 pub struct PublishedKeys(KeyStore);
 
 impl PublishedKeys {
     pub fn at(url: Url) -> Self {
-        let remote = Arc::new(Remote::new(Caller::default().following_redirects(), Vec::new(), None));
+        let remote =
+            Arc::new(ProviderClient::new(HttpClient::default().following_redirects(), Vec::new(), None));
         let source = KeySource { location: Location::Url(url), remote };
         let timing = (Duration::from_mins(5), Duration::from_hours(24));
         Self(KeyStore::fetching("gateway".into(), source, timing, std::iter::empty()))

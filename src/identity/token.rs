@@ -67,7 +67,7 @@ pub fn algorithm(name: Option<&Value>) -> Option<Algorithm> {
 
 pub fn check_length(token: &str) -> Result<(), Denial> {
     if token.len() > MAX_LENGTH {
-        return Err(Reason::InvalidToken.telling("the token is larger than the limit of 32 KiB"));
+        return Err(Reason::InvalidToken.because_publicly("the token is larger than the limit of 32 KiB"));
     }
     Ok(())
 }

@@ -6,12 +6,12 @@ use std::time::SystemTime;
 use super::cache::{TokenCache, fingerprint};
 use super::issuer::Verified;
 use super::token::{self, Unverified};
-use super::{Claims, Identity, Issuer, Issuers, Place, Presented, ResourceIdentifiers};
+use super::{Claims, FoundTokens, Identity, Issuer, Issuers, ResourceIdentifiers, TokenLocation};
 use crate::config::{Checker, KeyPath, closest, model};
 use crate::reply::{Denial, Reason, clip};
 use crate::request::Request;
 
-pub struct Trust {
+pub struct TrustedIssuers {
     issuers: Vec<Arc<Issuer>>,
     audiences: Option<Vec<String>>,
     /// The binding lists them itself. A shared list says nothing about which resource this one is.
@@ -19,10 +19,10 @@ pub struct Trust {
     /// The identifier of the binding's own `resource`.
     resource: Option<String>,
     /// Every issuer's places: headers, then cookies.
-    places: Vec<Place>,
+    locations: Vec<TokenLocation>,
 }
 
-impl Trust {
+impl TrustedIssuers {
     pub fn compile(binding: &model::Binding, all: &Issuers, at: &KeyPath, checker: &mut Checker) -> Self {
         let issuers: Vec<Arc<Issuer>> = match &binding.issuers {
             None => {
@@ -45,17 +45,17 @@ impl Trust {
         if let Some(audiences) = &binding.audiences {
             checker.names(&at.key("audiences"), audiences);
         }
-        let mut places: Vec<Place> = Vec::new();
-        for place in issuers.iter().flat_map(|issuer| &issuer.places) {
-            if !places.contains(place) {
+        let mut locations: Vec<TokenLocation> = Vec::new();
+        for location in issuers.iter().flat_map(|issuer| &issuer.locations) {
+            if !locations.contains(location) {
                 // `Bearer x` belongs to the place with that prefix, even if one without it is listed first.
-                let shadowing = places.iter().position(|earlier| shadows(earlier, place));
-                places.insert(shadowing.unwrap_or(places.len()), place.clone());
+                let shadowing = locations.iter().position(|earlier| shadows(earlier, location));
+                locations.insert(shadowing.unwrap_or(locations.len()), location.clone());
             }
         }
-        places.sort_by_key(|place| matches!(place, Place::Cookie { .. }));
+        locations.sort_by_key(|location| matches!(location, TokenLocation::Cookie { .. }));
         let has_own_audiences = binding.audiences.is_some() && !binding.inherits_audiences;
-        Self { issuers, audiences: binding.audiences.clone(), has_own_audiences, resource: None, places }
+        Self { issuers, audiences: binding.audiences.clone(), has_own_audiences, resource: None, locations }
     }
 
     pub fn for_resource(self, identifier: Option<String>) -> Self {
@@ -67,13 +67,13 @@ impl Trust {
     }
 
     /// What each place holds, in the order in which they count.
-    pub fn presented<'a>(&'a self, request: &'a Request<'_>) -> impl Iterator<Item = Presented<'a>> {
-        self.places.iter().filter_map(|place| place.look(request))
+    pub fn presented<'a>(&'a self, request: &'a Request<'_>) -> impl Iterator<Item = FoundTokens<'a>> {
+        self.locations.iter().filter_map(|location| location.look(request))
     }
 
     pub fn header_names(&self) -> impl Iterator<Item = &str> {
-        self.places.iter().filter_map(|place| {
-            if let Place::Header { name, .. } = place { Some(name.as_str()) } else { None }
+        self.locations.iter().filter_map(|location| {
+            if let TokenLocation::Header { name, .. } = location { Some(name.as_str()) } else { None }
         })
     }
 
@@ -88,14 +88,14 @@ impl Trust {
 
     pub async fn identify(
         &self,
-        presented: &Presented<'_>,
+        presented: &FoundTokens<'_>,
         cache: &TokenCache,
         resources: &ResourceIdentifiers,
         now: SystemTime,
     ) -> Result<Arc<Identity>, Denial> {
         let (&[token], false) = (presented.tokens.as_slice(), presented.is_ambiguous) else {
             return Err(
-                Reason::InvalidToken.because(format!("{} holds more than one value", presented.place))
+                Reason::InvalidToken.because(format!("{} holds more than one value", presented.location))
             );
         };
         token::check_length(token)?;
@@ -114,11 +114,11 @@ impl Trust {
         for issuer in self
             .issuers
             .iter()
-            .filter(|issuer| issuer.is_called(iss) && issuer.places.contains(presented.place))
+            .filter(|issuer| issuer.is_called(iss) && issuer.locations.contains(presented.location))
         {
             let admit = |verified: &_| self.admit(issuer, verified, resources, now);
             let cached =
-                known.iter().flat_map(|known| &known.readings).find(|reading| issuer.stands_by(reading));
+                known.iter().flat_map(|known| &known.readings).find(|reading| issuer.is_still_valid(reading));
             let outcome = match cached {
                 Some(verified) => admit(verified),
                 None => {
@@ -136,7 +136,7 @@ impl Trust {
                 Err(denial) => refusal = Some(more_telling(refusal, denial)),
             }
         }
-        Err(refusal.unwrap_or_else(|| self.no_issuer_for(iss, Some(presented.place))))
+        Err(refusal.unwrap_or_else(|| self.no_issuer_for(iss, Some(presented.location))))
     }
 
     /// The identity that a good token with these claims would give. Only for rehearsing decisions.
@@ -180,7 +180,7 @@ impl Trust {
         let is_ours = |audience: &String| {
             listed.contains(audience) && !resources.is_foreign(audience, self.resource.as_deref())
         };
-        if !self.has_own_audiences && !token.terms.audiences.iter().any(is_ours) {
+        if !self.has_own_audiences && !token.validity.audiences.iter().any(is_ours) {
             return Err(Reason::InvalidToken.because(
                 "the token's `aud` is the resource of another binding; to accept it here too, list it in this \
                  binding's own `audiences`",
@@ -193,12 +193,12 @@ impl Trust {
         issuer.written.audiences.as_ref().map_or(&[], |own| self.audiences.as_ref().unwrap_or(own))
     }
 
-    fn no_issuer_for(&self, iss: &str, place: Option<&Place>) -> Denial {
+    fn no_issuer_for(&self, iss: &str, location: Option<&TokenLocation>) -> Denial {
         let expected: Vec<&String> = self.issuers.iter().map(|issuer| &issuer.written.issuer).collect();
         Reason::InvalidToken.because(
-            match (self.issuers.iter().find(|issuer| issuer.is_called(iss)), place) {
-                (Some(issuer), Some(place)) => {
-                    format!("tokens of `{}` are not taken from {place}", issuer.name)
+            match (self.issuers.iter().find(|issuer| issuer.is_called(iss)), location) {
+                (Some(issuer), Some(location)) => {
+                    format!("tokens of `{}` are not taken from {location}", issuer.name)
                 }
                 _ if expected.is_empty() => "this binding trusts no issuer, so it accepts no token".into(),
                 _ => format!("`iss` is {:?}; expected one of {expected:?}", clip(iss, 300)),
@@ -207,8 +207,8 @@ impl Trust {
     }
 }
 
-fn shadows(earlier: &Place, later: &Place) -> bool {
-    matches!((earlier, later), (Place::Header { name, prefix }, Place::Header { name: other, prefix: longer })
+fn shadows(earlier: &TokenLocation, later: &TokenLocation) -> bool {
+    matches!((earlier, later), (TokenLocation::Header { name, prefix }, TokenLocation::Header { name: other, prefix: longer })
         if name == other && longer.starts_with(prefix))
 }
 

@@ -50,7 +50,7 @@ pub fn is_outage(status: StatusCode) -> bool {
 
 /// Makes its clients on first use: loading the system's roots is slow, and `validate` needs none.
 #[derive(Default)]
-pub struct Caller {
+pub struct HttpClient {
     private_roots: Option<Roots>,
     follows_redirects: bool,
     /// Loopback never goes through `HTTPS_PROXY`, so it has a client of its own.
@@ -58,7 +58,7 @@ pub struct Caller {
     remote: OnceLock<Result<Client, String>>,
 }
 
-impl Caller {
+impl HttpClient {
     pub fn trusting(private_roots: Option<Roots>) -> Self {
         Self { private_roots, ..Self::default() }
     }

@@ -14,7 +14,7 @@ use super::resource::Resource;
 use super::routes::Routes;
 use super::rule::{Rule, RuleSet, Tier};
 use crate::config::model::Action;
-use crate::identity::{ClaimsRead, Identity, Trust};
+use crate::identity::{ClaimsRead, Identity, TrustedIssuers};
 use crate::reply::{Denial, Reason};
 
 pub struct Binding {
@@ -28,7 +28,7 @@ pub struct Binding {
     pub routes: Option<Routes>,
     pub resource: Option<Resource>,
     pub(super) hook: Option<String>,
-    pub trust: Trust,
+    pub trust: TrustedIssuers,
     pub headers: HeaderRules,
     pub forward_credentials: bool,
     pub enforce: bool,
@@ -46,14 +46,14 @@ pub struct Binding {
 }
 
 /// The policies that the readings of a path picked, in priority order. Never empty.
-pub struct Picks<'b, 'r>(SmallVec<[Pick<'b, 'r>; 1]>);
+pub struct MatchedPolicies<'b, 'r>(SmallVec<[MatchedPolicy<'b, 'r>; 1]>);
 
-struct Pick<'b, 'r> {
+struct MatchedPolicy<'b, 'r> {
     rule: &'b Rule,
     paths: SmallVec<[Cow<'r, str>; 1]>,
 }
 
-impl<'b, 'r> Picks<'b, 'r> {
+impl<'b, 'r> MatchedPolicies<'b, 'r> {
     /// The policy that speaks for the request: a `deny`, else the first to need an identity, else the first.
     pub fn leading(&self) -> Option<&'b Rule> {
         let first_with = |action| self.rules().find(|rule| rule.action == action);
@@ -64,7 +64,7 @@ impl<'b, 'r> Picks<'b, 'r> {
         self.0.iter().map(|pick| pick.rule)
     }
 
-    fn guarded(&self) -> impl Iterator<Item = &Pick<'b, 'r>> {
+    fn guarded(&self) -> impl Iterator<Item = &MatchedPolicy<'b, 'r>> {
         self.0.iter().filter(|pick| pick.rule.action == Action::Authenticate)
     }
 
@@ -77,8 +77,13 @@ impl<'b, 'r> Picks<'b, 'r> {
 }
 
 impl Binding {
-    pub fn pick<'r>(&self, readings: &'r [Cow<'_, str>], method: &str, trace: &mut Trace) -> Picks<'_, 'r> {
-        let mut picks = Picks(SmallVec::new());
+    pub fn pick<'r>(
+        &self,
+        readings: &'r [Cow<'_, str>],
+        method: &str,
+        trace: &mut Trace,
+    ) -> MatchedPolicies<'_, 'r> {
+        let mut matched = MatchedPolicies(SmallVec::new());
         for reading in readings {
             // Scripts get the folded path too, or `/ADMIN` would slip past a test for `/admin`.
             let path = if self.ignore_case { fold_case(reading) } else { Cow::from(reading.as_ref()) };
@@ -86,13 +91,13 @@ impl Binding {
             if trace.is_on() {
                 self.trace_pick(&path, method, rule, trace);
             }
-            match picks.0.iter_mut().find(|pick| std::ptr::eq(pick.rule, rule)) {
+            match matched.0.iter_mut().find(|pick| std::ptr::eq(pick.rule, rule)) {
                 Some(pick) => pick.paths.push(path),
-                None => picks.0.push(Pick { rule, paths: SmallVec::from_buf([path]) }),
+                None => matched.0.push(MatchedPolicy { rule, paths: SmallVec::from_buf([path]) }),
             }
         }
-        picks.0.sort_unstable_by_key(|pick| pick.rule.rank);
-        picks
+        matched.0.sort_unstable_by_key(|pick| pick.rule.rank);
+        matched
     }
 
     fn first_rule(&self, path: &str, accept: impl Fn(&Rule) -> bool) -> &Rule {
@@ -129,21 +134,21 @@ impl Binding {
     /// policy may name OPTIONS at all, and then the method that is asked about speaks for it.
     pub fn preflight<'b, 'r>(
         &'b self,
-        own: &Picks<'b, '_>,
+        own: &MatchedPolicies<'b, '_>,
         readings: &'r [Cow<'_, str>],
         asked_method: &str,
-    ) -> Option<Picks<'b, 'r>> {
+    ) -> Option<MatchedPolicies<'b, 'r>> {
         let mut denials = own.rules().filter(|rule| rule.action == Action::Deny).peekable();
         let method = if denials.peek().is_some() { asked_method } else { "OPTIONS" };
         let may_pass = denials.all(|rule| std::ptr::eq(rule, &self.default));
         may_pass
             .then(|| self.pick(readings, method, &mut Trace::default()))
-            .filter(|picks| picks.refusal().is_ok())
+            .filter(|matched| matched.refusal().is_ok())
     }
 
     /// A policy that asks only for a peer needs no user, unless the binding asks something of users.
-    pub fn needs_identity(&self, picks: &Picks<'_, '_>) -> bool {
-        picks.guarded().any(|Pick { rule, .. }| {
+    pub fn needs_identity(&self, matched: &MatchedPolicies<'_, '_>) -> bool {
+        matched.guarded().any(|MatchedPolicy { rule, .. }| {
             rule.conditions.is_empty()
                 || rule.conditions.concern_users()
                 || self.conditions.concern_users()
@@ -152,9 +157,9 @@ impl Binding {
     }
 
     /// The hooks to ask, each once and with the policy that it is asked for.
-    pub fn hooks_for<'b>(&'b self, picks: &Picks<'b, '_>) -> SmallVec<[(&'b str, &'b Rule); 1]> {
+    pub fn hooks_for<'b>(&'b self, matched: &MatchedPolicies<'b, '_>) -> SmallVec<[(&'b str, &'b Rule); 1]> {
         let mut hooks = SmallVec::<[(&str, &Rule); 1]>::new();
-        for rule in picks.rules().filter(|rule| rule.rank.tier != Tier::Exception) {
+        for rule in matched.rules().filter(|rule| rule.rank.tier != Tier::Exception) {
             let name = rule.hook.as_deref().or(self.hook.as_deref());
             hooks.extend(
                 name.filter(|name| hooks.iter().all(|(asked, _)| asked != name)).map(|name| (name, rule)),
@@ -195,18 +200,18 @@ impl Binding {
     /// policy that it belongs to, if any.
     pub fn check<'b>(
         &self,
-        picks: &Picks<'b, '_>,
+        matched: &MatchedPolicies<'b, '_>,
         subject: &Subject<'_>,
         trace: &mut Trace,
     ) -> Result<(), (Denial, Option<&'b Rule>)> {
-        let fail = |denial, rule| (self.with_scope_advice(denial, picks, subject), rule);
+        let fail = |denial, rule| (self.with_scope_advice(denial, matched, subject), rule);
         if subject.identity.is_some() {
             self.check_access_groups(subject, trace).map_err(|denial| fail(denial, None))?;
         }
-        if picks.guarded().next().is_some() {
+        if matched.guarded().next().is_some() {
             self.conditions.check(subject, &[], trace).map_err(|denial| fail(denial, None))?;
         }
-        picks.guarded().try_for_each(|Pick { rule, paths }| {
+        matched.guarded().try_for_each(|MatchedPolicy { rule, paths }| {
             rule.conditions.check(subject, paths, trace).map_err(|denial| fail(denial, Some(*rule)))
         })
     }
@@ -226,11 +231,11 @@ impl Binding {
     /// Only `require_principals`: a preflight is excused from having a user, not from its peer.
     pub fn check_peer(
         &self,
-        picks: &Picks<'_, '_>,
+        matched: &MatchedPolicies<'_, '_>,
         subject: &Subject<'_>,
         trace: &mut Trace,
     ) -> Result<(), Denial> {
-        picks.guarded().try_for_each(|pick| {
+        matched.guarded().try_for_each(|pick| {
             self.conditions.check_peer(subject, trace)?;
             pick.rule.conditions.check_peer(subject, trace)
         })
@@ -247,17 +252,22 @@ impl Binding {
     }
 
     /// Lists the scopes already held too, so that a client that asks for them all loses none.
-    fn with_scope_advice(&self, mut denial: Denial, picks: &Picks<'_, '_>, subject: &Subject<'_>) -> Denial {
+    fn with_scope_advice(
+        &self,
+        mut denial: Denial,
+        matched: &MatchedPolicies<'_, '_>,
+        subject: &Subject<'_>,
+    ) -> Denial {
         if denial.reason == Reason::InsufficientScope {
             denial.scopes =
-                self.scopes_to_ask_for(picks, subject.identity.map_or(&[], |identity| &identity.scopes));
+                self.scopes_to_ask_for(matched, subject.identity.map_or(&[], |identity| &identity.scopes));
         }
         denial
     }
 
     /// Those that the request needs, and then those in `given`.
-    pub fn scopes_to_ask_for(&self, picks: &Picks<'_, '_>, given: &[String]) -> Vec<String> {
-        let all = [&self.conditions].into_iter().chain(picks.rules().map(|rule| &rule.conditions));
+    pub fn scopes_to_ask_for(&self, matched: &MatchedPolicies<'_, '_>, given: &[String]) -> Vec<String> {
+        let all = [&self.conditions].into_iter().chain(matched.rules().map(|rule| &rule.conditions));
         let needed = all.flat_map(|conditions| {
             let one_of = conditions.wanted("require_any_scope");
             let is_met = one_of.iter().any(|scope| given.contains(scope));

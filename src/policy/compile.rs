@@ -7,20 +7,20 @@ use foldhash::HashMap;
 
 use super::Binding;
 use super::conditions::Conditions;
-use super::directory::{check_labels, parse_hostname};
 use super::headers::HeaderRules;
 use super::lookalikes;
 use super::pattern::Pattern;
 use super::resource::Resource;
 use super::routes::{Routes, parse_upstream};
 use super::rule::{Parsed, Rank, Rule, RuleSet, Tier};
+use super::table::{check_labels, parse_hostname};
 use crate::config::model::{self, Action};
 use crate::config::{Checker, KeyPath, closest};
-use crate::identity::{Issuers, Trust};
+use crate::identity::{Issuers, TrustedIssuers};
 
 /// What all bindings share.
 #[derive(Clone)]
-pub struct Shared {
+pub struct Globals {
     pub issuers: Issuers,
     /// For each provider, the issuer's name that its users get.
     logins: BTreeMap<String, String>,
@@ -33,9 +33,9 @@ pub struct Shared {
 
 type HookHeaders = BTreeMap<String, Vec<String>>;
 
-impl Shared {
+impl Globals {
     pub fn compile(config: &model::Config, issuers: &Issuers, checker: &mut Checker) -> Self {
-        let mut shared = Self {
+        let mut globals = Self {
             issuers: issuers.clone(),
             logins: BTreeMap::new(),
             hooks: config
@@ -46,11 +46,11 @@ impl Shared {
             can_sign: config.signing.is_some(),
             global: Default::default(),
         };
-        config.providers.iter().for_each(|(name, provider)| shared.add_provider(name, provider));
-        let (at, issuer_names) = (KeyPath::ROOT.key("global_policies"), shared.issuer_names());
+        config.providers.iter().for_each(|(name, provider)| globals.add_provider(name, provider));
+        let (at, issuer_names) = (KeyPath::ROOT.key("global_policies"), globals.issuer_names());
         let mut parsed = policies(&config.global_policies, false, false, &issuer_names, &at, checker);
         for (position, policy) in config.global_policies.iter().enumerate() {
-            check_hook(policy.hook.as_ref(), &shared.hooks, &at.item(position), checker);
+            check_hook(policy.hook.as_ref(), &globals.hooks, &at.item(position), checker);
         }
         let exact = RuleSet::new(&mut parsed);
         for policy in &parsed {
@@ -60,7 +60,7 @@ impl Shared {
         }
         let refold = |(rule, _): Parsed| Some((rule.clone(), Pattern::parse(&rule.pattern, true).ok()?));
         let folded = RuleSet::new(&mut parsed.into_iter().filter_map(refold).collect::<Vec<_>>());
-        Self { global: [Arc::new(exact), Arc::new(folded)], ..shared }
+        Self { global: [Arc::new(exact), Arc::new(folded)], ..globals }
     }
 
     pub fn add_provider(&mut self, name: &str, written: &model::Provider) {
@@ -82,7 +82,7 @@ impl Shared {
         let ignore_case = written.case_insensitive_paths;
         let mut parsed =
             policies(&written.policies, true, ignore_case, &issuer_names, &at.key("policies"), checker);
-        let trust = Trust::compile(written, &self.issuers, at, checker);
+        let trust = TrustedIssuers::compile(written, &self.issuers, at, checker);
         let resource = Resource::compile(written, &hostname, &trust, at, checker);
         let trust = trust.for_resource(resource.as_ref().map(|resource| resource.identifier.clone()));
         let backends_own = resource.iter().filter(|resource| resource.document.is_none());

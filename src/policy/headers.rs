@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::config::{Checker, KeyPath, model};
 use crate::identity::{ClaimName, ClaimsRead, Identity, scalar_text};
-use crate::reply::Changes;
+use crate::reply::HeaderChanges;
 use crate::request::{Request, is_token};
 
 const FIELDS: [&str; 7] = ["user", "email", "name", "groups", "roles", "scopes", "issuer"];
@@ -140,9 +140,9 @@ impl HeaderRules {
         request: &Request<'a>,
         identity: Option<&Identity>,
         domain_roles: &[&str],
-    ) -> Changes<'a> {
+    ) -> HeaderChanges<'a> {
         let borrow = |(name, value): &'a (String, String)| (Cow::from(name), Cow::from(value));
-        let mut changes = Changes {
+        let mut changes = HeaderChanges {
             set: Vec::with_capacity(
                 self.identity.len() + self.from_claims.len() + self.for_backend.len() + 1,
             ),

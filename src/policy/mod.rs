@@ -3,7 +3,6 @@
 mod binding;
 mod compile;
 mod conditions;
-mod directory;
 mod headers;
 mod index;
 mod lookalikes;
@@ -13,15 +12,16 @@ mod revocations;
 mod routes;
 mod rule;
 mod script;
+mod table;
 mod trace;
 
-pub use binding::{Binding, Picks};
-pub use compile::Shared;
+pub use binding::{Binding, MatchedPolicies};
+pub use compile::Globals;
 pub use conditions::Subject;
-pub use directory::{Directory, parse_hostname};
 pub use headers::{OVERRIDES, header_name};
 pub use resource::METADATA_PATH;
 pub use revocations::{Revocation, Revocations, SESSION_ID_LIFETIME, StoredAs};
 pub use routes::Route;
 pub use rule::{Methods, Rank};
+pub use table::{BindingTable, parse_hostname};
 pub use trace::Trace;

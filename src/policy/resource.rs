@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 
 use super::pattern::fold_case;
 use crate::config::{Checker, KeyPath, model};
-use crate::identity::Trust;
+use crate::identity::TrustedIssuers;
 use crate::request::path;
 
 pub const METADATA_PATH: &str = "/.well-known/oauth-protected-resource";
@@ -33,7 +33,7 @@ impl Resource {
     pub fn compile(
         binding: &model::Binding,
         hostname: &str,
-        trust: &Trust,
+        trust: &TrustedIssuers,
         at: &KeyPath,
         checker: &mut Checker,
     ) -> Option<Self> {
@@ -79,7 +79,7 @@ impl Resource {
 fn document(
     written: &model::Resource,
     identifier: &str,
-    trust: &Trust,
+    trust: &TrustedIssuers,
     at: &KeyPath,
     checker: &mut Checker,
 ) -> Value {

@@ -53,14 +53,14 @@ impl Routes {
         let first = found.next().flatten();
         let as_sent = path::with_needless_escapes(request.target).and_then(|path| find(&path));
         if found.any(|other| other != first) || as_sent.is_some_and(|other| Some(other) != first) {
-            return Err(Reason::InvalidPath.telling("the path can be read as more than one route"));
+            return Err(Reason::InvalidPath.because_publicly("the path can be read as more than one route"));
         }
         let route = first.and_then(|index| self.all.get(index));
         let route = route.ok_or_else(|| Reason::NoRoute.because("no route fits the path and the method"))?;
         if route.rewrite.is_some()
             && readings.iter().any(|path| path.split('/').any(|segment| segment == ".."))
         {
-            return Err(Reason::InvalidPath.telling("`..` could lead out of the rewritten path"));
+            return Err(Reason::InvalidPath.because_publicly("`..` could lead out of the rewritten path"));
         }
         match (&route.audience, request.routed_audience) {
             (Some(ours), Some(theirs)) if ours != theirs => Err(Reason::NoRoute.because(format!(

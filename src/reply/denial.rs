@@ -146,7 +146,7 @@ impl Reason {
     }
 
     /// For a cause that is wholly about what the client sent, such as a limit that it passed.
-    pub fn telling(self, cause: impl Into<Cow<'static, str>>) -> Denial {
+    pub fn because_publicly(self, cause: impl Into<Cow<'static, str>>) -> Denial {
         Denial { cause_is_public: true, ..self.because(cause) }
     }
 }

@@ -13,14 +13,14 @@ pub use page::{App, Branding, CleanupReport, Notice};
 pub type Header<'a> = (Cow<'a, str>, Cow<'a, str>);
 
 pub enum Verdict<'a> {
-    Allow(Changes<'a>),
+    Allow(HeaderChanges<'a>),
     /// The client gets this, and the backend nothing.
     Respond(Response),
 }
 
 /// Changes to a request that goes on.
 #[derive(Default)]
-pub struct Changes<'a> {
+pub struct HeaderChanges<'a> {
     /// Each replaces every copy that the client sent.
     pub set: Vec<Header<'a>>,
     pub remove: Vec<Cow<'a, str>>,
@@ -39,7 +39,7 @@ pub fn forbid_storing(headers: &mut Vec<Header<'_>>) {
     headers.push(("cache-control".into(), "no-store".into()));
 }
 
-impl<'a> Changes<'a> {
+impl<'a> HeaderChanges<'a> {
     /// Sets a header, whatever was to become of it before.
     pub fn put(&mut self, name: &'a str, value: String) {
         self.remove.retain(|removed| !removed.eq_ignore_ascii_case(name));

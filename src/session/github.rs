@@ -10,7 +10,7 @@ use url::Url;
 use super::oauth::{self, Client, Grant, Tokens};
 use crate::config::{Checker, KeyPath, model};
 use crate::identity::{Claims, EmailTrust, Identity, Mapping};
-use crate::outbound::{Caller, below};
+use crate::outbound::{HttpClient, below};
 use crate::reply::{Denial, Reason};
 
 const MAX_PAGES: usize = 100;
@@ -18,7 +18,7 @@ const MAX_PAGES: usize = 100;
 pub struct GitHub {
     pub web: Url,
     api: Url,
-    caller: Caller,
+    http: HttpClient,
     pub mapping: Mapping,
 }
 
@@ -63,7 +63,7 @@ impl GitHub {
             at,
             checker,
         );
-        Some(Self { web, api, caller: Caller::default(), mapping })
+        Some(Self { web, api, http: HttpClient::default(), mapping })
     }
 
     pub fn authorization_endpoint(&self) -> Url {
@@ -78,7 +78,7 @@ impl GitHub {
     }
 
     pub async fn exchange(&self, client: &Client, grant: Grant<'_>) -> Result<Tokens, Denial> {
-        client.exchange(&self.caller, &below(&self.web, "login/oauth/access_token"), grant, false).await
+        client.exchange(&self.http, &below(&self.web, "login/oauth/access_token"), grant, false).await
     }
 
     pub async fn claims(&self, tokens: &Tokens) -> Result<Claims, Denial> {
@@ -90,7 +90,7 @@ impl GitHub {
             self.list::<Team>("user/teams", token),
         )?;
         let (user, _) =
-            user.ok_or_else(|| Reason::ProviderError.telling("GitHub would not say who you are"))?;
+            user.ok_or_else(|| Reason::ProviderError.because_publicly("GitHub would not say who you are"))?;
         let teams = teams.into_iter().map(|team| format!("{}:{}", team.organization.login, team.slug));
         let groups: Value =
             organizations.into_iter().map(|organization| organization.login).chain(teams).collect();
@@ -123,17 +123,21 @@ impl GitHub {
                 return if number == 1 {
                     Ok(items)
                 } else {
-                    Err(Reason::ProviderError.telling("GitHub withheld a page"))
+                    Err(Reason::ProviderError.because_publicly("GitHub withheld a page"))
                 };
             };
             items.extend(page);
             match next {
                 None => return Ok(items),
                 Some(next) if next.origin() == self.api.origin() => url = next,
-                Some(_) => return Err(Reason::ProviderError.telling("GitHub's next page is on another host")),
+                Some(_) => {
+                    return Err(
+                        Reason::ProviderError.because_publicly("GitHub's next page is on another host")
+                    );
+                }
             }
         }
-        Err(Reason::ProviderError.telling("GitHub's answer has more pages than the limit of 100"))
+        Err(Reason::ProviderError.because_publicly("GitHub's answer has more pages than the limit of 100"))
     }
 
     /// With the address of the next page. `None` if the token's scopes do not reach this resource.
@@ -142,7 +146,7 @@ impl GitHub {
         url: Url,
         token: &str,
     ) -> Result<Option<(T, Option<Url>)>, Denial> {
-        let request = self.caller.client(&url).map_err(oauth::unreachable)?.get(url.clone());
+        let request = self.http.client(&url).map_err(oauth::unreachable)?.get(url.clone());
         let (status, headers, body) =
             oauth::call(request.bearer_auth(token).header(ACCEPT, "application/vnd.github+json")).await?;
         let is_limited = headers.contains_key("retry-after")
@@ -150,7 +154,7 @@ impl GitHub {
             || String::from_utf8_lossy(&body).contains("rate limit");
         let is_outage = is_limited || crate::outbound::is_outage(status);
         let reason = if is_outage { Reason::ProviderUnavailable } else { Reason::ProviderError };
-        let fail = |what: String| Err(reason.telling(what));
+        let fail = |what: String| Err(reason.because_publicly(what));
         match (status, serde_json::from_slice(&body)) {
             (StatusCode::OK, Ok(value)) => Ok(Some((value, next_page(&headers)))),
             (StatusCode::FORBIDDEN | StatusCode::TOO_MANY_REQUESTS, _) if is_limited => {

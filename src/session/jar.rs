@@ -10,14 +10,14 @@ pub const MAX_PARTS: usize = 6;
 const PART_LENGTH: usize = 3900;
 pub const MAX_NAME_LENGTH: usize = 64;
 
-pub struct Jar {
+pub struct CookieJar {
     /// The names of the session's parts, in order.
     pub parts: Vec<String>,
     login_prefix: String,
     is_secure: bool,
 }
 
-impl Jar {
+impl CookieJar {
     pub fn new(name: &str, is_secure: bool) -> Self {
         // With `__Host-`, a neighbouring subdomain cannot plant a cookie of this name.
         let name = if is_secure { format!("__Host-{name}") } else { name.to_owned() };

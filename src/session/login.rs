@@ -9,7 +9,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use tracing::warn;
 
-use super::jar::Jar;
+use super::jar::CookieJar;
 use super::oauth::Grant;
 use super::provider::Kind;
 use super::seal::random_text;
@@ -84,7 +84,7 @@ impl Provider {
     /// Expires as many waiting logins as it takes to make room for one more.
     fn oldest_logins(&self, request: &Request<'_>, host: &str) -> Vec<String> {
         let is_first_part =
-            |name: &&str| self.jar.is_login(name) && is_token(name) && !name.ends_with(Jar::LOGIN_REST);
+            |name: &&str| self.jar.is_login(name) && is_token(name) && !name.ends_with(CookieJar::LOGIN_REST);
         let mut waiting: Vec<_> =
             request.cookies().map(|cookie| cookie.name).filter(is_first_part).take(32).collect();
         waiting.sort_by_cached_key(|name| self.open_login(request, name, host).map(|login| login.started_at));
@@ -97,7 +97,7 @@ impl Provider {
     }
 
     fn open_login(&self, request: &Request<'_>, name: &str, host: &str) -> Option<proto::Login> {
-        self.logins.open(&Jar::read_login(request, name)?, host)
+        self.logins.open(&CookieJar::read_login(request, name)?, host)
     }
 
     pub async fn complete(
@@ -112,7 +112,7 @@ impl Provider {
         restart.return_to = Some(login.return_to.clone());
         restart.cookies = self.jar.expire_login(request, &self.jar.login_name(&login.state));
         if !self.is_within(login.started_at, LOGIN_LIFETIME, now) {
-            return Err(Reason::LoginFailed.telling("it took longer than 15 minutes"));
+            return Err(Reason::LoginFailed.because_publicly("it took longer than 15 minutes"));
         }
         let as_bad_gateway = |denial: Denial| match denial.reason {
             Reason::ProviderUnavailable => denial.renamed(Reason::ProviderError),
@@ -140,7 +140,7 @@ impl Provider {
         self.open_login(request, &self.jar.login_name(&state), host)
             .filter(|login| verify_slices_are_equal(login.state.as_bytes(), state.as_bytes()).is_ok())
             .ok_or_else(|| {
-                Reason::LoginFailed.telling(
+                Reason::LoginFailed.because_publicly(
                     "it is already finished, is too old, or did not start in this browser with cookies on",
                 )
             })
@@ -151,11 +151,11 @@ impl Provider {
         if let Kind::Oidc(oidc) = &self.kind {
             match request.query("iss") {
                 Some(iss) if !oidc.issuer.is_called(&iss) => {
-                    return Err(Reason::LoginFailed.telling("the answer came from another provider"));
+                    return Err(Reason::LoginFailed.because_publicly("the answer came from another provider"));
                 }
                 None if oidc.promises_iss().await? => {
                     return Err(Reason::LoginFailed
-                        .telling("the answer lacks the `iss` that this provider always sends"));
+                        .because_publicly("the answer lacks the `iss` that this provider always sends"));
                 }
                 _ => {}
             }
@@ -165,13 +165,13 @@ impl Provider {
             let reason = if is_outage { Reason::ProviderError } else { Reason::LoginFailed };
             let description = request.query("error_description").map(|text| clip(&text, 500).into_owned());
             return Err(reason
-                .telling(format!("the provider answered `{}`", clip(&error, 64)))
+                .because_publicly(format!("the provider answered `{}`", clip(&error, 64)))
                 .quoting(description));
         }
         request
             .query("code")
             .map(String::from)
-            .ok_or_else(|| Reason::LoginFailed.telling("the provider sent no code"))
+            .ok_or_else(|| Reason::LoginFailed.because_publicly("the provider sent no code"))
     }
 }
 

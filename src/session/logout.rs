@@ -27,7 +27,7 @@ impl Provider {
 
     /// OpenID Connect Back-Channel Logout 1.0, section 2.6.
     pub async fn read_logout(&self, form: &[u8], now: SystemTime) -> Result<Revocation, Denial> {
-        let refuse = |cause: &str| Reason::InvalidRequest.telling(cause.to_owned());
+        let refuse = |cause: &str| Reason::InvalidRequest.because_publicly(cause.to_owned());
         let issuer = self.issuer().ok_or_else(|| refuse("this provider sends no logout tokens"))?;
         let token = url::form_urlencoded::parse(form).find(|(name, _)| name == "logout_token");
         let (_, token) = token

@@ -12,7 +12,7 @@ use url::Url;
 use url::form_urlencoded::byte_serialize;
 
 use crate::identity::{Claims, scalar_text};
-use crate::outbound::{self, Caller};
+use crate::outbound::{self, HttpClient};
 use crate::reply::{Denial, Reason, clip};
 
 const MAX_ANSWER: u64 = 1 << 20;
@@ -52,7 +52,7 @@ impl Tokens {
 impl Client {
     pub async fn exchange(
         &self,
-        caller: &Caller,
+        http: &HttpClient,
         endpoint: &Url,
         grant: Grant<'_>,
         uses_basic: bool,
@@ -68,7 +68,7 @@ impl Client {
             }
             Grant::Refresh { token, .. } => vec![("grant_type", "refresh_token"), ("refresh_token", token)],
         };
-        let mut request = caller
+        let mut request = http
             .client(endpoint)
             .map_err(unreachable)?
             .post(endpoint.clone())
@@ -94,15 +94,17 @@ fn read_answer(status: StatusCode, tokens: Tokens) -> Result<Tokens, Denial> {
     let said = error.map_or(status.to_string(), |error| format!("`{}`", clip(error, 64)));
     let answered = format!("its token endpoint answered {said}");
     Err(match error {
-        _ if outbound::is_outage(status) => Reason::ProviderUnavailable.telling(answered),
-        Some("temporarily_unavailable" | "server_error") => Reason::ProviderUnavailable.telling(answered),
+        _ if outbound::is_outage(status) => Reason::ProviderUnavailable.because_publicly(answered),
+        Some("temporarily_unavailable" | "server_error") => {
+            Reason::ProviderUnavailable.because_publicly(answered)
+        }
         Some(
             "invalid_grant"
             | "bad_verification_code"
             | "bad_refresh_token"
             | "unverified_user_email"
             | "access_denied",
-        ) => Reason::LoginFailed.telling(format!("the provider refused it with {said}")),
+        ) => Reason::LoginFailed.because_publicly(format!("the provider refused it with {said}")),
         Some("invalid_client" | "unauthorized_client" | "incorrect_client_credentials") => {
             refused_client(&said)
         }
@@ -110,13 +112,13 @@ fn read_answer(status: StatusCode, tokens: Tokens) -> Result<Tokens, Denial> {
         None if status.is_success() && (tokens.access_token.is_some() || tokens.id_token.is_some()) => {
             return Ok(tokens);
         }
-        None => Reason::ProviderError.telling(format!("{answered} without a token")),
-        Some(_) => Reason::ProviderError.telling(answered),
+        None => Reason::ProviderError.because_publicly(format!("{answered} without a token")),
+        Some(_) => Reason::ProviderError.because_publicly(answered),
     })
 }
 
 fn refused_client(said: &str) -> Denial {
-    Reason::ClientRefused.telling(format!(
+    Reason::ClientRefused.because_publicly(format!(
         "the provider refused our client with {said}, so an administrator must check `client_id` and `client_secret`"
     ))
 }

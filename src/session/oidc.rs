@@ -49,7 +49,7 @@ impl Oidc {
         let uses_basic =
             methods.is_none_or(|methods| methods.iter().any(|method| method == "client_secret_basic"));
         let endpoint = document.endpoint("token_endpoint").map_err(oauth::unreachable)?;
-        client.exchange(&self.issuer.caller, &endpoint, grant, uses_basic).await
+        client.exchange(&self.issuer.http, &endpoint, grant, uses_basic).await
     }
 
     pub async fn claims(
@@ -66,7 +66,9 @@ impl Oidc {
                 .iter()
                 .filter_map(|&name| Some((name.to_owned(), earlier.get(name)?.clone())))
                 .collect(),
-            (None, Grant::Code { .. }) => return Err(Reason::ProviderError.telling("it sent no ID token")),
+            (None, Grant::Code { .. }) => {
+                return Err(Reason::ProviderError.because_publicly("it sent no ID token"));
+            }
         };
         let userinfo = match (self.endpoint("userinfo_endpoint").await, &tokens.access_token) {
             (Ok(endpoint), Some(access_token)) => self.userinfo(endpoint, access_token, client, now).await?,
@@ -113,7 +115,7 @@ impl Oidc {
                 Err(bad("it has no `azp`, and names an audience that is not in the issuer's `audiences`"))
             }
             Grant::Code { nonce, .. } if claims.get("nonce").is_none_or(|found| found != nonce) => {
-                Err(Reason::LoginFailed.telling("the ID token belongs to another login"))
+                Err(Reason::LoginFailed.because_publicly("the ID token belongs to another login"))
             }
             Grant::Refresh { earlier, .. } if claims.get("sub") != earlier.get("sub") => {
                 Err(Reason::LoginFailed.because("the refresh is for another user"))
@@ -130,12 +132,12 @@ impl Oidc {
         client: &Client,
         now: SystemTime,
     ) -> Result<Option<Claims>, Denial> {
-        let request = self.issuer.caller.client(&endpoint).map_err(oauth::unreachable)?.get(endpoint);
+        let request = self.issuer.http.client(&endpoint).map_err(oauth::unreachable)?.get(endpoint);
         let (status, _, body) = oauth::call(request.bearer_auth(access_token)).await?;
         let answered = format!("its userinfo endpoint answered {status}");
         let cause = match parse_object(&body) {
             _ if crate::outbound::is_outage(status) => {
-                return Err(Reason::ProviderUnavailable.telling(answered));
+                return Err(Reason::ProviderUnavailable.because_publicly(answered));
             }
             _ if !status.is_success() => answered,
             Ok(claims) => return Ok(Some(claims)),
@@ -163,7 +165,7 @@ fn as_outage(denial: &Denial) -> Option<Denial> {
 fn fill_from(claims: &mut Claims, mut userinfo: Claims) -> Result<(), Denial> {
     // Section 5.3.2.
     if userinfo.get("sub") != claims.get("sub") {
-        return Err(Reason::ProviderError.telling("its userinfo is about another user"));
+        return Err(Reason::ProviderError.because_publicly("its userinfo is about another user"));
     }
     // The flag speaks only for the address that it came with.
     match claims.get("email") {

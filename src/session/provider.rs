@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout_at};
 use url::Url;
 
 use super::github::GitHub;
-use super::jar::{Jar, MAX_NAME_LENGTH};
+use super::jar::{CookieJar, MAX_NAME_LENGTH};
 use super::oauth::{Client, Grant, Tokens};
 use super::oidc::Oidc;
 use super::seal::Sealer;
@@ -41,7 +41,7 @@ pub struct Provider {
     pub(super) client: Client,
     pub(super) kind: Kind,
     pub(super) parameters: BTreeMap<String, String>,
-    pub(super) jar: Jar,
+    pub(super) jar: CookieJar,
     pub(super) sessions: Sealer,
     pub(super) logins: Sealer,
     pub(super) duration: Duration,
@@ -98,7 +98,7 @@ impl Provider {
             client: Client { assigned_method: assigned_method.map(String::from), ..client? },
             kind: kind?,
             parameters,
-            jar: Jar::new(cookie_name, !written.insecure_http),
+            jar: CookieJar::new(cookie_name, !written.insecure_http),
             sessions: checker.accept(&at, Sealer::new("session", name, &secrets))?,
             logins: checker.accept(&at, Sealer::new("login", name, &secrets))?,
             duration: written.session_duration.0,
@@ -143,7 +143,8 @@ impl Provider {
         now: SystemTime,
     ) -> Result<(Tokens, Result<Claims, Denial>), Denial> {
         let deadline = Instant::now() + DEADLINE;
-        let late = |_| Reason::ProviderUnavailable.telling("it did not answer within the limit of 8 s");
+        let late =
+            |_| Reason::ProviderUnavailable.because_publicly("it did not answer within the limit of 8 s");
         let tokens = async {
             match &self.kind {
                 Kind::Oidc(oidc) => oidc.exchange(&self.client, grant).await,

@@ -84,7 +84,7 @@ impl Provider {
         let claims =
             parse_object(message.claims.as_bytes()).map_err(|fault| Reason::LoginFailed.because(fault))?;
         let mut identity =
-            self.identity(claims).map_err(|denial| Reason::LoginFailed.telling(denial.cause))?;
+            self.identity(claims).map_err(|denial| Reason::LoginFailed.because_publicly(denial.cause))?;
         let end = |start: u64, span: Duration| start.div_ceil(1000).saturating_add(span.as_secs());
         identity.issued_at = message.logged_in_at;
         identity.ends_at =
@@ -165,7 +165,8 @@ impl Provider {
         request: &Request<'_>,
     ) -> Result<Vec<String>, Denial> {
         let sealed = self.sessions.seal(&session.message, &session.host)?;
-        let too_large = || Reason::SessionTooLarge.telling("it needs more than the limit of 6 cookies");
+        let too_large =
+            || Reason::SessionTooLarge.because_publicly("it needs more than the limit of 6 cookies");
         self.jar.write_session(&sealed, self.max_age + COOKIE_AFTERLIFE, request).ok_or_else(too_large)
     }
 

@@ -16,7 +16,7 @@ use super::read_body;
 use crate::config::model::{Dialect, ForwardAuth};
 use crate::gate::{Decision, Gate, LOGOUT_BYTES, LOGOUT_PATH, VirtualHost};
 use crate::policy::OVERRIDES;
-use crate::reply::{Changes, Denial, Reason, Response, Verdict};
+use crate::reply::{Denial, HeaderChanges, Reason, Response, Verdict};
 use crate::request::{Peers, Request, host, lossy_text};
 
 /// A further segment names the binding, as Envoy's context extension does.
@@ -146,7 +146,8 @@ fn decode<'a>(call: &'a Parts, mode: Mode, named_binding: Option<&'a str>) -> Re
             .and_then(|value| str::from_utf8(value.as_bytes()).ok());
         let value = value.filter(|value| !value.is_empty() && !value.contains([' ', '\t']));
         value.ok_or_else(|| {
-            Reason::InvalidRequest.telling(format!("the proxy must send one well-formed {name} header"))
+            Reason::InvalidRequest
+                .because_publicly(format!("the proxy must send one well-formed {name} header"))
         })
     };
     let (method, authority, target) = match mode {
@@ -205,7 +206,7 @@ fn check_allowed(decision: &Decision<'_>, request: &Request<'_>, mode: Mode) -> 
         .find(|name| is_managed(name));
     match changes.remove.iter().find(is_stuck).map(Cow::as_ref).or(named_as_hop) {
         Some(name) => Err(Reason::InvalidRequest
-            .telling(format!("clients may not set `{}`", crate::reply::clip(name, 100)))),
+            .because_publicly(format!("clients may not set `{}`", crate::reply::clip(name, 100)))),
         None => Ok(()),
     }
 }
@@ -219,7 +220,7 @@ fn encode(decision: Decision<'_>, sent: &HeaderMap, mode: Mode, options: Options
 }
 
 fn allow(
-    changes: &Changes<'_>,
+    changes: &HeaderChanges<'_>,
     vhost: &VirtualHost,
     sent: &HeaderMap,
     mode: Mode,

@@ -14,7 +14,7 @@ use tower::{Service, ServiceExt, service_fn};
 
 use super::batching::InPieces;
 use super::check::{self, CheckRequest, CheckResponse};
-use super::listener::PATIENCE;
+use super::listener::READ_TIMEOUT;
 use crate::gate::Gate;
 use crate::reply::Reason;
 
@@ -68,7 +68,7 @@ pub fn service(
 async fn serve_check(gate: &Gate, request: http::Request<Incoming>) -> Reply {
     let handler = service_fn(|call: tonic::Request<Streaming<CheckRequest>>| async move {
         let (metadata, _, mut messages) = call.into_parts();
-        let received = tokio::time::timeout(PATIENCE, messages.message()).await;
+        let received = tokio::time::timeout(READ_TIMEOUT, messages.message()).await;
         let cause = match &received {
             Ok(Ok(Some(message))) if let Some(mut request) = check::decode(message) => {
                 request.trace_parent = metadata.get("traceparent").and_then(|value| value.to_str().ok());
@@ -80,7 +80,7 @@ async fn serve_check(gate: &Gate, request: http::Request<Incoming>) -> Reply {
             Ok(_) => "the Check message cannot be decoded",
             Err(_) => "the Check message did not arrive within the limit of 10 s",
         };
-        Ok(tonic::Response::new(check::encode(gate.refuse(Reason::InvalidRequest.telling(cause)))))
+        Ok(tonic::Response::new(check::encode(gate.refuse(Reason::InvalidRequest.because_publicly(cause)))))
     });
     let mut grpc = Grpc::new(CheckCodec).max_decoding_message_size(MAX_MESSAGE);
     grpc.client_streaming(handler, request).await.map(InPieces::new)

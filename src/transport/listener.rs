@@ -34,7 +34,7 @@ const MAX_STREAMS: u32 = 1024;
 const MAX_HEADERS: usize = 1000;
 const MAX_HEADER_BYTES: usize = 128 << 10;
 /// For a new connection to send its first request, and for a stream to send its message.
-pub const PATIENCE: Duration = Duration::from_secs(10);
+pub const READ_TIMEOUT: Duration = Duration::from_secs(10);
 /// Longer than proxies keep an idle connection, so that they close it and never race with us.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(130);
 const PING_INTERVAL: Duration = Duration::from_secs(60);
@@ -181,7 +181,7 @@ async fn secure<T: AsyncRead + AsyncWrite + Unpin>(
     tls: Option<Arc<ServerConfig>>,
 ) -> Option<Either<T, Box<TlsStream<T>>>> {
     let Some(config) = tls else { return Some(Either::Left(stream)) };
-    match tokio::time::timeout(PATIENCE, TlsAcceptor::from(config).accept(stream)).await.ok()? {
+    match tokio::time::timeout(READ_TIMEOUT, TlsAcceptor::from(config).accept(stream)).await.ok()? {
         Ok(stream) => return Some(Either::Right(Box::new(stream))),
         // A probe that only connects is no fault.
         Err(error) if error.kind() == io::ErrorKind::InvalidData => warn!("a TLS handshake failed: {error}"),
@@ -240,7 +240,7 @@ async fn drive(
 ) {
     let is_silent = || !has_spoken.load(Ordering::Relaxed);
     let stayed_silent = async {
-        tokio::time::sleep(PATIENCE).await;
+        tokio::time::sleep(READ_TIMEOUT).await;
         if !is_silent() {
             std::future::pending::<()>().await;
         }

@@ -15,7 +15,7 @@ where
     B: hyper::body::Body<Error: Into<tower::BoxError>>,
 {
     use http_body_util::{BodyExt, LengthLimitError, Limited};
-    match tokio::time::timeout(listener::PATIENCE, Limited::new(body, limit).collect()).await {
+    match tokio::time::timeout(listener::READ_TIMEOUT, Limited::new(body, limit).collect()).await {
         Ok(Ok(body)) => Ok(body.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(http::StatusCode::PAYLOAD_TOO_LARGE),
         Ok(Err(_)) => Err(http::StatusCode::BAD_REQUEST),

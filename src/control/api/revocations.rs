@@ -111,7 +111,7 @@ pub fn find_issuer(draft: &Draft, wanted: &str) -> Answer<(String, Option<String
     let names: Vec<&str> = draft
         .snapshot
         .compiler
-        .shared
+        .globals
         .issuer_names()
         .into_iter()
         .chain(github.map(|provider| provider.name.as_str()))

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::compile::Shared;
+use super::compile::Globals;
 use super::{Binding, Trace};
 use crate::config::{Checker, KeyPath, model};
 use crate::identity::ResourceIdentifiers;
@@ -14,7 +14,7 @@ use crate::request::{Request, host};
 const SPIFFE: &str = "spiffe://";
 
 /// `T` is a binding with whatever the layers above keep beside it.
-pub struct Directory<T> {
+pub struct BindingTable<T> {
     bindings: Vec<Arc<T>>,
     by_host: HashMap<String, usize>,
     /// `*.example.com` is under `.example.com`, and `*` under the empty string.
@@ -24,23 +24,23 @@ pub struct Directory<T> {
     pub resources: ResourceIdentifiers,
 }
 
-impl<T: AsRef<Binding>> Directory<T> {
+impl<T: AsRef<Binding>> BindingTable<T> {
     pub fn compile(
         written: &[model::Binding],
-        shared: &Shared,
+        globals: &Globals,
         checker: &mut Checker,
         extend: impl Fn(Binding, &model::Binding, &KeyPath, &mut Checker) -> T,
     ) -> Self {
-        let mut directory = Self::with_room(written.len());
+        let mut table = Self::with_room(written.len());
         for (index, written) in written.iter().enumerate() {
             let at = KeyPath::ROOT.key("bindings").item(index);
-            let binding = shared.binding(written, &at, checker);
-            if let Some((key, value, first)) = directory.conflict(&binding) {
+            let binding = globals.binding(written, &at, checker);
+            if let Some((key, value, first)) = table.conflict(&binding) {
                 checker.error(&at.key(key), format!("`{value}` is already taken by bindings[{first}]"));
             }
-            directory.push(Arc::new(extend(binding, written, &at, checker)));
+            table.push(Arc::new(extend(binding, written, &at, checker)));
         }
-        directory
+        table
     }
 
     fn with_room(room: usize) -> Self {

@@ -8,13 +8,13 @@ use super::{ClaimName, Claims};
 use crate::clock::since_epoch;
 use crate::reply::{Denial, Reason, clip};
 
-pub struct Terms {
+pub struct Validity {
     pub audiences: Vec<String>,
     expires: f64,
     not_before: Option<f64>,
 }
 
-impl Terms {
+impl Validity {
     pub fn read(claims: &Claims, audience_claim: &ClaimName) -> Result<Self, Denial> {
         if !claims.contains_key("exp") {
             return Err(Reason::InvalidToken.because("the token has no `exp`"));

@@ -6,7 +6,7 @@ use crate::config::{Checker, KeyPath, model};
 use crate::request::{Request, is_token};
 
 #[derive(Clone, PartialEq)]
-pub enum Place {
+pub enum TokenLocation {
     /// Both are in lower case.
     Header {
         name: String,
@@ -18,14 +18,14 @@ pub enum Place {
 }
 
 /// What one place holds.
-pub struct Presented<'a> {
-    pub place: &'a Place,
+pub struct FoundTokens<'a> {
+    pub location: &'a TokenLocation,
     pub tokens: SmallVec<[&'a str; 1]>,
     /// The place holds more than one value, so the backend might read another than we do.
     pub is_ambiguous: bool,
 }
 
-impl Place {
+impl TokenLocation {
     pub fn compile_all(
         written: Option<&Vec<model::TokenPlace>>,
         at: &KeyPath,
@@ -37,7 +37,7 @@ impl Place {
         if written.is_empty() {
             checker.error(at, "the list is empty; name a header or a cookie, or remove the key");
         }
-        let compile = |(index, place)| checker.accept(&at.item(index), Self::compile(place));
+        let compile = |(index, location)| checker.accept(&at.item(index), Self::compile(location));
         written.iter().enumerate().filter_map(compile).collect()
     }
 
@@ -59,7 +59,7 @@ impl Place {
     }
 
     /// An empty value is no credential: that is how applications clear a cookie.
-    pub fn look<'a>(&'a self, request: &'a Request<'_>) -> Option<Presented<'a>> {
+    pub fn look<'a>(&'a self, request: &'a Request<'_>) -> Option<FoundTokens<'a>> {
         let mut tokens = SmallVec::new();
         let mut values = 0;
         match self {
@@ -77,7 +77,7 @@ impl Place {
                 values = tokens.len();
             }
         }
-        (!tokens.is_empty()).then_some(Presented { place: self, tokens, is_ambiguous: values > 1 })
+        (!tokens.is_empty()).then_some(FoundTokens { location: self, tokens, is_ambiguous: values > 1 })
     }
 }
 
@@ -89,7 +89,7 @@ fn after_prefix<'a>(value: &'a str, prefix: &str) -> Option<&'a str> {
     (head.eq_ignore_ascii_case(word) && is_separated).then(|| rest.trim_ascii_start())
 }
 
-impl std::fmt::Display for Place {
+impl std::fmt::Display for TokenLocation {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Header { name, .. } => write!(out, "the `{name}` header"),
