@@ -5,17 +5,9 @@
 
 pub mod api;
 pub mod client;
-mod draft;
-mod encryption;
-mod follower;
-mod leader;
-mod merged;
-mod objects;
-mod outbox;
 mod problem;
 mod registration;
-mod replica;
-mod state;
+mod replication;
 mod store;
 
 use std::sync::Arc;
@@ -30,13 +22,13 @@ use crate::config::{ControlSettings, Database, Role};
 use crate::gate::{ControlLink, Gate, Snapshot};
 use crate::transport::{Listener, Protocol, Shutdown};
 use client::ApiClient;
-use follower::{CacheFile, Follower};
-use leader::{Leader, with_timeout};
-use merged::MergedConfig;
-use outbox::{Outbox, Reports};
-use replica::Replica;
-use state::State;
-use store::Store;
+use replication::follower::{CacheFile, Follower};
+use replication::leader::{Leader, with_timeout};
+use replication::merged::MergedConfig;
+use replication::outbox::{Outbox, Reports};
+use replication::replica::Replica;
+use store::database::Store;
+use store::state::State;
 
 const QUEUE: usize = 4096;
 const SWEEP_INTERVAL: Duration = Duration::from_mins(5);
@@ -119,7 +111,7 @@ impl Control {
         let outbox = Arc::new(Outbox::default());
         tokio::spawn(outbox.clone().collect(source.clone(), ended));
         tokio::spawn(outbox.clone().deliver(source.clone()));
-        tokio::spawn(outbox::report_users(source.clone(), identities));
+        tokio::spawn(replication::outbox::report_users(source.clone(), identities));
         tokio::spawn(source.clone().keep_current(changed, settings.poll));
         tokio::spawn(source.clone().sweep());
         Ok(Self { runtime: Handle::current(), source, outbox, cache, api })
@@ -167,7 +159,7 @@ async fn start_leader(
     let leader = Arc::new(Leader::new(replica, store));
     leader.sync().await?;
     if let Database::Postgres(url) = database {
-        tokio::spawn(leader::listen(url.clone(), changed.clone()));
+        tokio::spawn(replication::leader::listen(url.clone(), changed.clone()));
     }
     tokio::spawn(registration::keep_clients_updated(leader.clone(), settings.poll));
     Ok(leader)
@@ -223,8 +215,12 @@ pub async fn with_stored(file: Snapshot) -> Result<(Snapshot, Vec<String>)> {
             with_timeout(read).await.context("control.store")?
         }
         Role::Follower { url, roots, cache_file } => {
-            let fetched =
-                follower::fetch(&ApiClient::new(url.clone(), roots.clone()), &settings.token, None).await;
+            let fetched = replication::follower::fetch(
+                &ApiClient::new(url.clone(), roots.clone()),
+                &settings.token,
+                None,
+            )
+            .await;
             match (fetched, cache_file.as_ref().filter(|path| path.exists())) {
                 (Err(cause), Some(path)) => {
                     CacheFile::at(path, settings.encryption_key)?.read()?.ok_or(cause)?

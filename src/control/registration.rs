@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use tracing::warn;
 use url::Url;
 
-use super::draft::Draft;
-use super::leader::{AuditEvent, Leader};
-use super::objects::{Binding, Fields, Provider, Registration};
-use super::state::State;
+use super::replication::leader::{AuditEvent, Leader};
+use super::store::draft::Draft;
+use super::store::objects::{Binding, Fields, Provider, Registration};
+use super::store::state::State;
 use crate::gate::LOGOUT_PATH;
 use crate::identity::{Issuer, parse_object};
 use crate::outbound;

@@ -9,10 +9,10 @@ use serde_json::{Value, json};
 
 use super::call::check_name;
 use super::{Answer, Call, view};
-use crate::control::draft::Draft;
-use crate::control::objects::{Account, Kind, Scope, Token, hash};
 use crate::control::problem::Problem;
-use crate::control::state::FOLLOWERS_ACCOUNT;
+use crate::control::store::draft::Draft;
+use crate::control::store::objects::{Account, Kind, Scope, Token, hash};
+use crate::control::store::state::FOLLOWERS_ACCOUNT;
 
 /// The audit log's names for the admin token and for the server itself.
 const RESERVED_NAMES: [&str; 2] = ["admin", "portcullis"];

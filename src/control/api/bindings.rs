@@ -9,9 +9,9 @@ use serde_json::{Value, json};
 use super::call::{merge, parse, without_read_only};
 use super::providers::{self, in_file};
 use super::{Answer, Call, view};
-use crate::control::draft::Draft;
-use crate::control::objects::{Binding, Fields, Item, Kind, Provider, Role};
 use crate::control::problem::Problem;
+use crate::control::store::draft::Draft;
+use crate::control::store::objects::{Binding, Fields, Item, Kind, Provider, Role};
 use crate::policy::parse_hostname;
 
 /// The keys that name files.

@@ -14,11 +14,11 @@ use tokio_util::sync::CancellationToken;
 use super::routes::Route;
 use super::{Answer, SYNC_TIMEOUT};
 use crate::config::{self, Checker};
-use crate::control::draft::Draft;
-use crate::control::leader::{AuditEvent, Leader};
-use crate::control::objects::{Account, Fields, Scope, Token, hash};
 use crate::control::problem::Problem;
-use crate::control::store::Paging;
+use crate::control::replication::leader::{AuditEvent, Leader};
+use crate::control::store::database::Paging;
+use crate::control::store::draft::Draft;
+use crate::control::store::objects::{Account, Fields, Scope, Token, hash};
 use crate::transport::read_body;
 
 const MAX_BODY: usize = 1 << 20;

@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use super::{Answer, Call};
-use crate::control::draft::Draft;
-use crate::control::objects::{Binding, Provider};
+use crate::control::store::draft::Draft;
+use crate::control::store::objects::{Binding, Provider};
 
 pub fn export(draft: &Draft, _: &Call) -> Answer {
     let logins = draft.state.all::<Provider>().filter(|provider| !provider.fields.is_empty());

@@ -11,8 +11,8 @@ use http::header::{ETAG, IF_NONE_MATCH};
 use serde_json::json;
 
 use super::{Answer, Call};
-use crate::control::outbox::Reports;
 use crate::control::problem::Problem;
+use crate::control::replication::outbox::Reports;
 
 /// Everything or, after the cursor in `since`, what has changed. The ETag is the cursor.
 pub async fn config(call: Call) -> Answer<Response> {

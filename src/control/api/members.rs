@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 use super::bindings::{self, save};
 use super::call::{check_name, merge};
 use super::{Answer, Call, view};
-use crate::control::draft::Draft;
-use crate::control::objects::{Binding, Fields, Item, Role};
 use crate::control::problem::Problem;
+use crate::control::store::draft::Draft;
+use crate::control::store::objects::{Binding, Fields, Item, Role};
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

@@ -25,10 +25,10 @@ use http::{HeaderValue, Method, StatusCode};
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
-use super::draft::Draft;
-use super::leader::Leader;
-use super::problem::Problem;
-use super::registration;
+use crate::control::problem::Problem;
+use crate::control::registration;
+use crate::control::replication::leader::Leader;
+use crate::control::store::draft::Draft;
 use call::Call;
 use routes::{Handler, ROUTES, Route};
 
@@ -81,7 +81,8 @@ async fn answer(call: Call) -> Answer<Response> {
         Handler::List(list) => {
             let (paging, mut items) = (call.paging()?, list(&call.view(), &call)?);
             items.retain(|item| {
-                paging.search.is_empty() || super::store::search_text(item).contains(&paging.search)
+                paging.search.is_empty()
+                    || crate::control::store::database::search_text(item).contains(&paging.search)
             });
             let total = items.len();
             Ok(page(items.into_iter().skip(paging.offset as usize).take(paging.limit as usize), total))
@@ -93,8 +94,10 @@ async fn answer(call: Call) -> Answer<Response> {
 
 async fn write(call: &Call, change: impl FnOnce(&mut Draft) -> Answer) -> Answer<Response> {
     let (value, mut warnings) = call.leader.write(call.audit_event(), change).await?;
-    if let Some(provider) =
-        call.parameters.get("provider").filter(|_| call.route.scope == super::objects::Scope::Manage)
+    if let Some(provider) = call
+        .parameters
+        .get("provider")
+        .filter(|_| call.route.scope == crate::control::store::objects::Scope::Manage)
     {
         warnings.extend(registration::update_clients(&call.leader, Some(provider)).await);
     }
@@ -125,7 +128,7 @@ fn view(id: &str, created_at: u64, fields: impl IntoIterator<Item = Value>) -> V
     let fields = fields.flatten().filter(|(_, value)| !value.is_null());
     let (first, last) = (
         ("id".to_owned(), json!(id)),
-        ("created_at".to_owned(), json!(super::objects::timestamp(created_at))),
+        ("created_at".to_owned(), json!(crate::control::store::objects::timestamp(created_at))),
     );
     [first].into_iter().chain(fields).chain([last]).collect()
 }

@@ -12,10 +12,10 @@ use serde_json::{Value, json};
 use super::call::{check_name, merge, parse};
 use super::{Answer, Call, view, write};
 use crate::config::{Severity, model};
-use crate::control::draft::Draft;
-use crate::control::objects::{Binding, Fields, Kind, Provider, Registration};
 use crate::control::problem::Problem;
 use crate::control::registration;
+use crate::control::store::draft::Draft;
+use crate::control::store::objects::{Binding, Fields, Kind, Provider, Registration};
 
 const SECRETS: [&str; 2] = ["client_secret", "cookie_secrets"];
 

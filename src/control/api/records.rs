@@ -9,11 +9,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Answer, Call, page, revocations, view, write};
-use crate::control::draft::Draft;
-use crate::control::leader::with_timeout;
-use crate::control::objects::{Object, User};
 use crate::control::problem::Problem;
-use crate::control::state::State;
+use crate::control::replication::leader::with_timeout;
+use crate::control::store::draft::Draft;
+use crate::control::store::objects::{Object, User};
+use crate::control::store::state::State;
 use crate::policy::Revocation;
 
 #[derive(Deserialize, JsonSchema)]

@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 use super::call::check_name;
 use super::{Answer, Call, bindings, members, providers, view};
 use crate::config::closest;
-use crate::control::draft::Draft;
-use crate::control::objects::{Kind, Provider, revocation_id, timestamp};
 use crate::control::problem::Problem;
+use crate::control::store::draft::Draft;
+use crate::control::store::objects::{Kind, Provider, revocation_id, timestamp};
 use crate::policy::{Binding, Revocation, parse_hostname};
 
 /// One of `user_id`, `session_id` and `group_id`.
@@ -89,7 +89,7 @@ fn place(draft: &Draft, call: &Call, wanted: &str) -> Answer<(String, String)> {
     let in_file =
         || draft.snapshot.bindings.get(&parse_hostname(wanted).ok()?).map(|vhost| place_of(&vhost.binding));
     let found = stored.map(|binding| (binding.id.clone(), binding.hostname().into())).or_else(in_file);
-    found.ok_or_else(|| Problem::not_found(crate::control::objects::Binding::NAME, wanted))
+    found.ok_or_else(|| Problem::not_found(crate::control::store::objects::Binding::NAME, wanted))
 }
 
 fn place_of(binding: &Binding) -> (String, String) {

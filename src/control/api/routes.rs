@@ -8,8 +8,8 @@ use serde_json::Value;
 
 use super::{Answer, Call, accounts, bindings, export, feed, members, providers, records, revocations};
 use crate::config::model;
-use crate::control::draft::Draft;
-use crate::control::objects::Scope::{self, Manage, ReadFeed, Revoke};
+use crate::control::store::draft::Draft;
+use crate::control::store::objects::Scope::{self, Manage, ReadFeed, Revoke};
 use Handler::{Custom, Get, List, StoredList, Stream, Write};
 
 pub struct Route {

@@ -10,13 +10,13 @@ use sqlx::postgres::PgListener;
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
 
-use super::draft::Draft;
 use super::merged::{FindingKind, MergedConfig};
-use super::objects::timestamp;
 use super::outbox::Reports;
-use super::problem::Problem;
 use super::replica::Replica;
-use super::store::{CHANNEL, Store};
+use crate::control::problem::Problem;
+use crate::control::store::database::{CHANNEL, Store};
+use crate::control::store::draft::Draft;
+use crate::control::store::objects::timestamp;
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 

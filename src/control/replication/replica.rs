@@ -7,9 +7,9 @@ use tokio::sync::watch;
 use tracing::{error, info, warn};
 
 use super::merged::{FindingKind, MergedConfig};
-use super::objects::Object;
-use super::state::{Cursor, State, Update};
 use crate::clock;
+use crate::control::store::objects::Object;
+use crate::control::store::state::{Cursor, State, Update};
 use crate::gate::{ControlLink, Gate, Snapshot};
 use crate::policy::Revocation;
 

@@ -11,11 +11,11 @@ use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::client::{self, ApiClient};
-use super::encryption::{Cipher, write_private};
 use super::outbox::Reports;
 use super::replica::Replica;
-use super::state::{Cursor, Update};
+use crate::control::client::{self, ApiClient};
+use crate::control::store::encryption::{Cipher, write_private};
+use crate::control::store::state::{Cursor, Update};
 
 /// Three of the stream's keep-alives.
 const SILENCE_LIMIT: Duration = Duration::from_secs(45);

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashMapExt};
 use serde_json::{Value, json};
 
-use super::objects::{Binding, Provider};
-use super::state::State;
 use crate::config::{Fault, Severity};
+use crate::control::store::objects::{Binding, Provider};
+use crate::control::store::state::State;
 use crate::gate::{Compiler, Snapshot, VirtualHost};
 use crate::policy::StoredAs;
 

@@ -16,7 +16,7 @@ use super::state::{Change, Cursor, Update};
 use crate::config::Database;
 use crate::request::encode_component;
 
-const MIGRATIONS: [(i64, &str); 1] = [(1, include_str!("../../migrations/0001_first.sql"))];
+const MIGRATIONS: [(i64, &str); 1] = [(1, include_str!("../../../migrations/0001_first.sql"))];
 const KEY_CHECK: &str = "key check";
 pub const CHANNEL: &str = "portcullis";
 

@@ -8,8 +8,8 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::sleep;
 use tracing::warn;
 
-use super::Source;
-use super::objects::User;
+use crate::control::Source;
+use crate::control::store::objects::User;
 use crate::identity::Identity;
 use crate::policy::Revocation;
 use crate::reply::clip;

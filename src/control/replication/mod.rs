@@ -1,0 +1,7 @@
+//! How the stored state reaches each node's snapshot, and how sign-outs and users find their way back.
+
+pub mod follower;
+pub mod leader;
+pub mod merged;
+pub mod outbox;
+pub mod replica;
