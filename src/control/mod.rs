@@ -22,16 +22,17 @@ use crate::config::{ControlSettings, Database, Role};
 use crate::gate::{ControlLink, Gate, Snapshot};
 use crate::transport::{Listener, Protocol, Shutdown};
 use client::ApiClient;
-use replication::follower::{CacheFile, Follower};
+use replication::cache_file::CacheFile;
+use replication::follower::Follower;
 use replication::leader::{Leader, with_timeout};
 use replication::merged::MergedConfig;
-use replication::outbox::{Outbox, Reports};
+use replication::outbox::Outbox;
 use replication::replica::Replica;
+use replication::source::Source;
 use store::database::Store;
 use store::state::State;
 
 const QUEUE: usize = 4096;
-const SWEEP_INTERVAL: Duration = Duration::from_mins(5);
 
 pub struct Control {
     runtime: Handle,
@@ -39,13 +40,6 @@ pub struct Control {
     outbox: Arc<Outbox>,
     cache: Option<Arc<CacheFile>>,
     api: Shutdown,
-}
-
-/// Where the stored state comes from.
-#[derive(Clone)]
-enum Source {
-    Store(Arc<Leader>),
-    Feed(Arc<Follower>),
 }
 
 impl Control {
@@ -163,44 +157,6 @@ async fn start_leader(
     }
     tokio::spawn(registration::keep_clients_updated(leader.clone(), settings.poll));
     Ok(leader)
-}
-
-impl Source {
-    fn replica(&self) -> &Arc<Replica> {
-        match self {
-            Self::Store(leader) => &leader.replica,
-            Self::Feed(follower) => &follower.replica,
-        }
-    }
-
-    async fn report(&self, reports: &Reports) -> Result<()> {
-        match self {
-            Self::Store(leader) => Ok(leader.take("portcullis", reports).await?),
-            Self::Feed(follower) => follower.report(reports).await,
-        }
-    }
-
-    async fn keep_current(self, changed: Arc<Notify>, poll: Duration) {
-        loop {
-            let outcome = match &self {
-                Self::Store(leader) => leader.sync().await,
-                Self::Feed(follower) => follower.sync().await,
-            };
-            let pause =
-                if self.replica().note_sync(outcome) { poll } else { poll.min(Duration::from_secs(1)) };
-            timeout(pause, changed.notified()).await.ok();
-        }
-    }
-
-    async fn sweep(self) {
-        loop {
-            self.replica().drop_expired();
-            if let Self::Store(leader) = &self {
-                with_timeout(leader.store.drop_expired(crate::clock::millis(crate::clock::now()))).await.ok();
-            }
-            sleep(SWEEP_INTERVAL).await;
-        }
-    }
 }
 
 /// The file with what is stored now, for commands that serve nothing. Also returns what had to be left out.

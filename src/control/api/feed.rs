@@ -12,7 +12,7 @@ use serde_json::json;
 
 use super::{Answer, Call};
 use crate::control::problem::Problem;
-use crate::control::replication::outbox::Reports;
+use crate::control::replication::reports::Reports;
 
 /// Everything or, after the cursor in `since`, what has changed. The ETag is the cursor.
 pub async fn config(call: Call) -> Answer<Response> {

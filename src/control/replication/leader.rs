@@ -11,8 +11,8 @@ use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
 
 use super::merged::{FindingKind, MergedConfig};
-use super::outbox::Reports;
 use super::replica::Replica;
+use super::reports::Reports;
 use crate::control::problem::Problem;
 use crate::control::store::database::{CHANNEL, Store};
 use crate::control::store::draft::Draft;

@@ -3,12 +3,12 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::sleep;
 use tracing::warn;
 
-use crate::control::Source;
+use super::reports::Reports;
+use super::source::Source;
 use crate::control::store::objects::User;
 use crate::identity::Identity;
 use crate::policy::Revocation;
@@ -21,13 +21,6 @@ const MAX_NAME: usize = 512;
 const RETRY: Duration = Duration::from_secs(1);
 
 type Ended = (Revocation, oneshot::Sender<()>);
-
-#[derive(Default, Deserialize, Serialize)]
-#[serde(default)]
-pub struct Reports {
-    pub users: Vec<User>,
-    pub revocations: Vec<Revocation>,
-}
 
 pub async fn report_users(source: Source, mut seen: mpsc::Receiver<Arc<Identity>>) {
     let (known, mut identities) = (quick_cache::sync::Cache::new(50_000), Vec::new());
