@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
-use super::routes::Route;
+use super::operation::Operation;
 use super::{Answer, SYNC_TIMEOUT};
 use crate::config::{self, Checker};
 use crate::control::problem::Problem;
@@ -29,7 +29,7 @@ const UNAUDITED: [&str; 5] =
     ["client_secret", "cookie_secrets", "registration_token", "request_headers", "authorization_parameters"];
 
 pub struct Call {
-    pub route: &'static Route,
+    pub operation: &'static Operation,
     pub leader: Arc<Leader>,
     pub closing: CancellationToken,
     pub actor: Actor,
@@ -49,7 +49,7 @@ pub struct Actor {
 
 impl Call {
     pub async fn read(
-        route: &'static Route,
+        operation: &'static Operation,
         leader: Arc<Leader>,
         closing: CancellationToken,
         parameters: BTreeMap<String, String>,
@@ -61,10 +61,10 @@ impl Call {
         // Another node may have just made or withdrawn this token, or what the call is about.
         let is_current = matches!(tokio::time::timeout(SYNC_TIMEOUT, leader.sync()).await, Ok(Ok(())));
         let actor = authenticate(token, &leader).ok_or_else(unknown)?;
-        if !actor.scopes.contains(&route.scope) {
+        if !actor.scopes.contains(&operation.scope) {
             return Err(Problem::new(
                 StatusCode::FORBIDDEN,
-                format!("the token lacks the scope {}", json!(route.scope)),
+                format!("the token lacks the scope {}", json!(operation.scope)),
             ));
         }
         let query: BTreeMap<_, _> =
@@ -74,17 +74,18 @@ impl Call {
         let unreadable =
             |status| Problem::new(status, "the body must arrive within the limits of 1 MiB and 10 s");
         let bytes = read_body(body, MAX_BODY).await.map_err(unreadable)?;
-        let body =
-            match (!bytes.is_empty() && route.method != Method::DELETE).then(|| config::parse_json(&bytes)) {
-                None => Fields::new(),
-                Some(Ok(Value::Object(members))) => without_read_only(members),
-                Some(Ok(_)) => return Err(Problem::invalid("", "the body must be a JSON object")),
-                Some(Err(fault)) => {
-                    return Err(Problem::invalid("", format!("the body cannot be read: {fault}")));
-                }
-            };
+        let body = match (!bytes.is_empty() && operation.method != Method::DELETE)
+            .then(|| config::parse_json(&bytes))
+        {
+            None => Fields::new(),
+            Some(Ok(Value::Object(members))) => without_read_only(members),
+            Some(Ok(_)) => return Err(Problem::invalid("", "the body must be a JSON object")),
+            Some(Err(fault)) => {
+                return Err(Problem::invalid("", format!("the body cannot be read: {fault}")));
+            }
+        };
         Ok(Self {
-            route,
+            operation,
             leader,
             closing,
             actor,
@@ -133,7 +134,7 @@ impl Call {
         };
         AuditEvent {
             actor: self.actor.name.clone(),
-            action: self.route.command.into(),
+            action: self.operation.command.into(),
             path: self.path.clone(),
             request: self.body.iter().map(shown).collect(),
         }

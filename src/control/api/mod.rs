@@ -8,6 +8,7 @@ mod export;
 mod feed;
 mod members;
 mod openapi;
+mod operation;
 mod providers;
 mod records;
 mod revocations;
@@ -21,7 +22,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, get, on};
 use axum::{Json, Router};
 use http::header::CACHE_CONTROL;
-use http::{HeaderValue, Method, StatusCode};
+use http::{HeaderValue, StatusCode};
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
@@ -50,7 +51,7 @@ pub(super) fn router(leader: Arc<Leader>, closing: CancellationToken) -> Router 
                 .collect();
             // A task of its own, so that a caller who hangs up cannot cut a write in two.
             let answered = tokio::spawn(async move {
-                answer(Call::read(route, leader, closing, parameters, request).await?).await
+                answer(route.handler, Call::read(route, leader, closing, parameters, request).await?).await
             })
             .await;
             let mut response = answered
@@ -75,8 +76,8 @@ pub(super) fn router(leader: Arc<Leader>, closing: CancellationToken) -> Router 
         .fallback(refuse(StatusCode::NOT_FOUND, "there is no such address; /api/v1/openapi.json lists them"))
 }
 
-async fn answer(call: Call) -> Answer<Response> {
-    match call.route.handler {
+async fn answer(handler: Handler, call: Call) -> Answer<Response> {
+    match handler {
         Handler::Get(read) => Ok(Json(read(&call.view(), &call)?).into_response()),
         Handler::List(list) => {
             let (paging, mut items) = (call.paging()?, list(&call.view(), &call)?);
@@ -97,11 +98,11 @@ async fn write(call: &Call, change: impl FnOnce(&mut Draft) -> Answer) -> Answer
     if let Some(provider) = call
         .parameters
         .get("provider")
-        .filter(|_| call.route.scope == crate::control::store::objects::Scope::Manage)
+        .filter(|_| call.operation.scope == crate::control::store::objects::Scope::Manage)
     {
         warnings.extend(registration::update_clients(&call.leader, Some(provider)).await);
     }
-    let mut response = match call.route.success() {
+    let mut response = match call.operation.success() {
         StatusCode::NO_CONTENT => StatusCode::NO_CONTENT.into_response(),
         status => (status, Json(value)).into_response(),
     };
@@ -145,13 +146,5 @@ impl Route {
 
     pub fn is_stream(&self) -> bool {
         matches!(self.handler, Handler::Stream(_))
-    }
-
-    fn success(&self) -> StatusCode {
-        match self.method {
-            Method::DELETE => StatusCode::NO_CONTENT,
-            Method::POST if self.body.is_some() => StatusCode::CREATED,
-            _ => StatusCode::OK,
-        }
     }
 }

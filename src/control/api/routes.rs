@@ -3,27 +3,27 @@
 use axum::response::Response;
 use futures_util::future::BoxFuture;
 use http::Method;
-use schemars::{JsonSchema, Schema, SchemaGenerator};
+use schemars::JsonSchema;
 use serde_json::Value;
 
+use super::operation::Operation;
 use super::{Answer, Call, accounts, bindings, export, feed, members, providers, records, revocations};
 use crate::config::model;
 use crate::control::store::draft::Draft;
-use crate::control::store::objects::Scope::{self, Manage, ReadFeed, Revoke};
+use crate::control::store::objects::Scope::{Manage, ReadFeed, Revoke};
 use Handler::{Custom, Get, List, StoredList, Stream, Write};
 
 pub struct Route {
-    pub method: Method,
-    /// `P` and `B` stand for a provider's and a binding's path.
-    template: &'static str,
-    /// Its name in `portcullis admin`, in the OpenAPI document and in the audit log.
-    pub command: &'static str,
-    pub summary: &'static str,
-    /// The parameters that it takes beside those of every list.
-    pub(super) query: &'static [&'static str],
-    pub(super) scope: Scope,
+    pub operation: Operation,
     pub(super) handler: Handler,
-    pub(super) body: Option<fn(&mut SchemaGenerator) -> Schema>,
+}
+
+impl std::ops::Deref for Route {
+    type Target = Operation;
+
+    fn deref(&self) -> &Operation {
+        &self.operation
+    }
 }
 
 type Serve = fn(Call) -> BoxFuture<'static, Answer<Response>>;
@@ -39,35 +39,19 @@ pub(super) enum Handler {
     Custom(Serve),
 }
 
-impl Route {
-    pub fn path(&self) -> String {
-        self.template.replacen('B', "P/bindings/{binding}", 1).replacen('P', "/proxy-providers/{provider}", 1)
-    }
-
-    /// The names in braces in its path, in order.
-    pub fn parameters(&self) -> Vec<String> {
-        self.path()
-            .split('/')
-            .filter_map(|segment| Some(segment.strip_prefix('{')?.strip_suffix('}')?.to_owned()))
-            .collect()
-    }
-
-    pub fn takes_body(&self) -> bool {
-        self.body.is_some()
-    }
-}
-
 macro_rules! routes {
     ($($method:ident $template:literal $([$($query:literal),*])? $scope:ident $command:literal $summary:literal $handler:expr $(, $body:ty)?;)*) => {
         &[$(Route {
-            method: Method::$method,
-            template: $template,
-            command: $command,
-            summary: $summary,
-            query: &[$($($query),*)?],
-            scope: $scope,
+            operation: Operation {
+                method: Method::$method,
+                template: $template,
+                command: $command,
+                summary: $summary,
+                query: &[$($($query),*)?],
+                scope: $scope,
+                body: routes!(@body $($body)?),
+            },
             handler: $handler,
-            body: routes!(@body $($body)?),
         }),*]
     };
     (@body) => { None };

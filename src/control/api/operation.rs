@@ -1,0 +1,45 @@
+//! What a route of the admin API is, apart from the code that answers it.
+
+use http::{Method, StatusCode};
+use schemars::{Schema, SchemaGenerator};
+
+use crate::control::store::objects::Scope;
+
+pub struct Operation {
+    pub method: Method,
+    /// `P` and `B` stand for a provider's and a binding's path.
+    pub(super) template: &'static str,
+    /// Its name in `portcullis admin`, in the OpenAPI document and in the audit log.
+    pub command: &'static str,
+    pub summary: &'static str,
+    /// The parameters that it takes beside those of every list.
+    pub(super) query: &'static [&'static str],
+    pub(super) scope: Scope,
+    pub(super) body: Option<fn(&mut SchemaGenerator) -> Schema>,
+}
+
+impl Operation {
+    pub fn path(&self) -> String {
+        self.template.replacen('B', "P/bindings/{binding}", 1).replacen('P', "/proxy-providers/{provider}", 1)
+    }
+
+    /// The names in braces in its path, in order.
+    pub fn parameters(&self) -> Vec<String> {
+        self.path()
+            .split('/')
+            .filter_map(|segment| Some(segment.strip_prefix('{')?.strip_suffix('}')?.to_owned()))
+            .collect()
+    }
+
+    pub(super) fn success(&self) -> StatusCode {
+        match self.method {
+            Method::DELETE => StatusCode::NO_CONTENT,
+            Method::POST if self.body.is_some() => StatusCode::CREATED,
+            _ => StatusCode::OK,
+        }
+    }
+
+    pub fn takes_body(&self) -> bool {
+        self.body.is_some()
+    }
+}
