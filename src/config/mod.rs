@@ -27,13 +27,12 @@ pub use schema::schema;
 pub use text::{decode_leniently, read_bounded};
 pub use values::{Listen, Secret, Span, TextOrList};
 
-use model::{Binding, Config};
+use model::{Binding, Config, WITHOUT_DEFAULT};
 use serde_json::Value;
 use tree::Node;
 
 const DEFAULTS: &str = "binding_defaults";
 const MAX_DEFAULTED: usize = 256 << 20;
-const WITHOUT_DEFAULT: [&str; 3] = ["hostname", "name", "workloads"];
 
 /// Reads the file into the model. What could not be read is left out, and is a fault in the checker.
 pub fn load(file: &Path) -> (Option<Config>, Checker) {

@@ -4,27 +4,14 @@ use std::borrow::Cow;
 
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
-use serde_json::Value;
 
-use super::model::{Binding, Config};
-use super::values::{Listen, Network, Secret, Size, Span, TextOrList};
+use super::model::Config;
+use super::values::{Listen, Network, Scalar, Secret, Size, Span, TextOrList};
 
 /// In draft 7, which is the newest that all the common editors read.
 pub fn schema() -> Schema {
     SchemaSettings::draft07().into_generator().into_root_schema_for::<Config>()
 }
-
-pub(super) fn binding_defaults(generator: &mut SchemaGenerator) -> Schema {
-    let mut schema = Binding::json_schema(generator);
-    schema.remove("required");
-    if let Some(keys) = schema.get_mut("properties").and_then(Value::as_object_mut) {
-        keys.retain(|key, _| !super::WITHOUT_DEFAULT.contains(&key.as_str()));
-    }
-    schema
-}
-
-/// Text that may well be written as a bare number or boolean.
-pub struct Scalar;
 
 macro_rules! schemas {
     ($($name:ident: $schema:tt,)*) => {$(

@@ -205,3 +205,6 @@ impl<'de> Deserialize<'de> for TextOrList {
         deserializer.deserialize_any(Forms)
     }
 }
+
+/// Text that may well be written as a bare number or boolean.
+pub struct Scalar;

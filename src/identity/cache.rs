@@ -6,20 +6,12 @@
 
 use std::sync::Arc;
 
-use aws_lc_rs::digest::{SHA256, digest};
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use smallvec::SmallVec;
 
+use super::Fingerprint;
 use super::issuer::Verified;
-
-pub type Fingerprint = [u8; 32];
-
-pub fn fingerprint(text: &str) -> Fingerprint {
-    let mut bytes = [0; 32];
-    bytes.copy_from_slice(digest(&SHA256, text.as_bytes()).as_ref());
-    bytes
-}
 
 pub struct KnownToken {
     pub iss: String,

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use quick_cache::sync::Cache;
 
-use super::cache::{Fingerprint, fingerprint};
+use super::{Fingerprint, fingerprint};
 use crate::clock::millis;
 
 const MOST_REMEMBERED: u64 = 100_000;

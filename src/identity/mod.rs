@@ -3,6 +3,7 @@
 mod cache;
 mod claims;
 mod claims_read;
+mod fingerprint;
 mod issue_time;
 mod issuer;
 mod json;
@@ -21,9 +22,10 @@ use std::sync::atomic::AtomicBool;
 
 use serde_json::{Map, Value};
 
-pub use cache::{Fingerprint, TokenCache, fingerprint};
+pub use cache::TokenCache;
 pub use claims::{ClaimName, EmailTrust, Mapping, scalar_text, whole_seconds};
 pub use claims_read::ClaimsRead;
+pub use fingerprint::{Fingerprint, fingerprint};
 pub use issuer::{Issuer, Issuers};
 pub use json::parse_object;
 #[cfg(any(fuzzing, test))]

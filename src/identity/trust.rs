@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::cache::{TokenCache, fingerprint};
 use super::issuer::Verified;
 use super::token::{self, Unverified};
 use super::{Claims, FoundTokens, Identity, Issuer, Issuers, ResourceIdentifiers, TokenLocation};
+use super::{TokenCache, fingerprint};
 use crate::config::{Checker, KeyPath, closest, model};
 use crate::reply::{Denial, Reason, clip};
 use crate::request::Request;

@@ -6,13 +6,15 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
+use super::Subject;
 use super::Trace;
-use super::conditions::{Conditions, Subject};
+use super::conditions::Conditions;
 use super::headers::HeaderRules;
 use super::pattern::fold_case;
+use super::rank::Tier;
 use super::resource::Resource;
 use super::routes::Routes;
-use super::rule::{Rule, RuleSet, Tier};
+use super::rule::{Rule, RuleSet};
 use crate::config::model::Action;
 use crate::identity::{ClaimsRead, Identity, TrustedIssuers};
 use crate::reply::{Denial, Reason};
@@ -23,7 +25,7 @@ pub struct Binding {
     pub hostname: String,
     pub workloads: Vec<String>,
     /// `None` for a binding of the file.
-    pub stored_as: Option<super::StoredAs>,
+    pub stored_as: Option<StoredAs>,
     pub upstream: Option<url::Url>,
     pub routes: Option<Routes>,
     pub resource: Option<Resource>,
@@ -283,4 +285,11 @@ impl Binding {
         }
         scopes
     }
+}
+
+/// Which stored binding a request is for.
+#[derive(Clone)]
+pub struct StoredAs {
+    pub binding_id: String,
+    pub provider_id: String,
 }

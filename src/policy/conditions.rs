@@ -7,21 +7,11 @@ use foldhash::HashSet;
 use globset::{GlobBuilder, GlobSet};
 use serde_json::Value;
 
-use super::Trace;
 use super::script::Script;
+use super::{Subject, Trace};
 use crate::config::{Checker, KeyPath, closest, model};
-use crate::identity::{ClaimsRead, Identity, scalar_text};
+use crate::identity::{ClaimsRead, scalar_text};
 use crate::reply::{Denial, Reason};
-use crate::request::Request;
-
-/// What conditions are tested against.
-pub struct Subject<'a> {
-    pub request: &'a Request<'a>,
-    pub host: &'a str,
-    /// `None` where the decision needs none; conditions on users then fail.
-    pub identity: Option<&'a Identity>,
-    pub domain_roles: &'a [&'a str],
-}
 
 /// All of them must hold.
 #[derive(Default)]

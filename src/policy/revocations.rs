@@ -45,13 +45,6 @@ pub struct Revocation {
     pub expires_at: Option<u64>,
 }
 
-/// Which stored binding a request is for.
-#[derive(Clone)]
-pub struct StoredAs {
-    pub binding_id: String,
-    pub provider_id: String,
-}
-
 impl Revocation {
     fn is_from_issuer_of(&self, identity: &Identity) -> bool {
         let has_same_iss = || {

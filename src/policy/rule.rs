@@ -6,6 +6,7 @@ use super::conditions::Conditions;
 use super::index::Index;
 use super::lookalikes;
 use super::pattern::Pattern;
+use super::rank::{Rank, Tier};
 use super::script::Script;
 use crate::config::model::{self, Action};
 use crate::config::{Checker, KeyPath, TextOrList};
@@ -19,22 +20,6 @@ pub struct Rule {
     pub conditions: Conditions,
     pub hook: Option<String>,
     pub rank: Rank,
-}
-
-/// The order in which policies are tried: by tier, priority, origin and then place in the file.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Rank {
-    pub tier: Tier,
-    pub priority: i64,
-    pub is_own: bool,
-    pub position: usize,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Tier {
-    Exception,
-    Policy,
-    Default,
 }
 
 impl Rule {

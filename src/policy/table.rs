@@ -5,13 +5,12 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::compile::Globals;
+use super::names::SPIFFE;
 use super::{Binding, Trace};
 use crate::config::{Checker, KeyPath, model};
 use crate::identity::ResourceIdentifiers;
 use crate::reply::{Denial, Reason, clip};
-use crate::request::{Request, host};
-
-const SPIFFE: &str = "spiffe://";
+use crate::request::Request;
 
 /// `T` is a binding with whatever the layers above keep beside it.
 pub struct BindingTable<T> {
@@ -91,7 +90,7 @@ impl<T: AsRef<Binding>> BindingTable<T> {
             .map_or_else(|| self.by_host.get(hostname), |suffix| self.by_suffix.get(suffix))
     }
 
-    /// The binding with just this `hostname`, as [`parse_hostname`] spells it.
+    /// The binding with just this `hostname`, as `parse_hostname` spells it.
     pub fn get(&self, hostname: &str) -> Option<&T> {
         self.bindings.get(*self.index_of(hostname)?).map(|entry| &**entry)
     }
@@ -150,32 +149,5 @@ impl<T: AsRef<Binding>> BindingTable<T> {
             let suffixes = host.match_indices('.').filter_map(|(dot, _)| host.get(dot..));
             suffixes.chain([""]).find_map(|suffix| self.by_suffix.get(suffix))
         })
-    }
-}
-
-/// Returns the hostname as requests will be matched against it.
-pub fn parse_hostname(text: &str) -> Result<String, String> {
-    let (wildcard, name) = text.strip_prefix("*.").map_or(("", text), |name| ("*.", name));
-    let has_port = name.rsplit(']').next().is_some_and(|tail| tail.contains(':'));
-    match host::normalize(name) {
-        _ if text == "*" => Ok(text.into()),
-        Some(name) if !has_port => Ok(format!("{wildcard}{name}")),
-        Some(name) => Err(format!("ports play no part in choosing a binding; write `{wildcard}{name}`")),
-        None if !text.is_ascii() => Err(format!("`{text}` must be written in its ASCII (xn--) form")),
-        None => Err(format!("`{text}` is not a hostname; write `app.example.com`, `*.example.com` or `*`")),
-    }
-}
-
-pub(super) fn check_labels(written: &model::Binding, at: &KeyPath, checker: &mut Checker) {
-    if written.name.as_ref().is_some_and(|name| name.is_empty() || name.chars().any(char::is_control)) {
-        checker.error(&at.key("name"), "a name must be one line of text");
-    }
-    if let Some(workloads) = &written.workloads {
-        checker.names(&at.key("workloads"), workloads);
-        for id in workloads.iter().filter(|id| !id.starts_with(SPIFFE) || id.contains('*')) {
-            let example = "spiffe://cluster.local/ns/shop/sa/orders";
-            checker
-                .error(&at.key("workloads"), format!("`{id}` is not an exact SPIFFE id such as `{example}`"));
-        }
     }
 }

@@ -1,6 +1,6 @@
 //! The steps of one decision, for `explain` and `test`.
 
-use super::rule::Rank;
+use super::rank::Rank;
 
 /// When it is off, a step costs one branch: its text is never made.
 #[derive(Default)]

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
+use serde_json::Value;
 
 use super::{Certificate, Portal, Resource, Route, yes};
-use crate::config::schema::Scalar;
+use crate::config::values::Scalar;
 use crate::config::values::TextOrList;
 
 /// Declares the `require_*` keys once, for both bindings and policies. `#[serde(flatten)]` would do
@@ -231,3 +232,14 @@ impl Action {
         }
     }
 }
+
+pub(super) fn defaults_schema(generator: &mut SchemaGenerator) -> Schema {
+    let mut schema = Binding::json_schema(generator);
+    schema.remove("required");
+    if let Some(keys) = schema.get_mut("properties").and_then(Value::as_object_mut) {
+        keys.retain(|key, _| !WITHOUT_DEFAULT.contains(&key.as_str()));
+    }
+    schema
+}
+
+pub const WITHOUT_DEFAULT: [&str; 3] = ["hostname", "name", "workloads"];

@@ -14,7 +14,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use backend::{Certificate, Resource, Route, RouteProfile, Signing};
-pub use binding::{Action, Binding, Policy, Requirements};
+pub use binding::{Action, Binding, Policy, Requirements, WITHOUT_DEFAULT};
 pub use control::{Control, Portal};
 pub use hook::{ClientTls, FailMode, Hook, HookBody};
 pub use issuer::{Algorithm, Claims, Issuer, TokenPlace};
@@ -41,7 +41,7 @@ pub struct Config {
     pub branding: Branding,
     /// Keys for the bindings that leave them out.
     // The file's bindings already have them. They are kept for stored ones.
-    #[schemars(schema_with = "super::schema::binding_defaults")]
+    #[schemars(schema_with = "binding::defaults_schema")]
     pub binding_defaults: Option<serde_json::Value>,
     /// The admin API and its store, or how to follow them.
     pub control: Option<Control>,

@@ -1,14 +1,15 @@
 //! The one Rhai engine, with its limits, and replacements for the built-in functions that could pass them.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use rhai::packages::{Package, StandardPackage};
 use rhai::{
     Array, Dynamic, Engine, EvalAltResult, FLOAT, FnPtr, INT, ImmutableString, Map, OptimizationLevel,
+    Position,
 };
 
 use super::budget::{self, Size};
-use super::record::Record;
+use super::record::{REQUEST_FIELDS, Record, USER_FIELDS};
 
 const MAX_OPERATIONS: u64 = 100_000;
 const MAX_TEXT: usize = 128 << 10;
@@ -75,5 +76,47 @@ fn to_json(members: &mut Map) -> Outcome<String> {
     match members.values().any(|value| Size::of(value).has_object) {
         true => Err("only plain data can be written as JSON".into()),
         false => Ok(rhai::format_map_as_json(members)),
+    }
+}
+
+impl Record {
+    fn get(&mut self, name: &str) -> Outcome<Dynamic> {
+        self.0
+            .get(name)
+            .cloned()
+            .ok_or_else(|| EvalAltResult::ErrorPropertyNotFound(name.into(), Position::NONE).into())
+    }
+
+    /// Rhai does not measure what is inside, so only plain data may go in.
+    fn set(&mut self, name: &str, value: Dynamic) -> Outcome<()> {
+        const MAX_FIELDS: usize = 16;
+        if Size::of(&value).has_object || self.0.len() >= MAX_FIELDS {
+            return Err(budget::too_large());
+        }
+        Arc::make_mut(&mut self.0).insert(name.into(), value);
+        Ok(())
+    }
+
+    fn register(engine: &mut Engine) {
+        engine
+            .register_type_with_name::<Self>("map")
+            .register_indexer_get(|record: &mut Self, name: ImmutableString| record.get(&name))
+            .register_indexer_set(|record: &mut Self, name: ImmutableString, value: Dynamic| {
+                record.set(&name, value)
+            })
+            .register_fn("get", Self::get)
+            .register_fn("contains", |record: &mut Self, name: &str| record.0.contains_key(name))
+            .register_fn("len", |record: &mut Self| INT::try_from(record.0.len()).unwrap_or_default())
+            .register_fn("keys", |record: &mut Self| {
+                record.0.keys().map(|key| key.as_str().into()).collect::<Array>()
+            })
+            .register_fn("values", |record: &mut Self| record.values().cloned().collect::<Array>())
+            .register_fn("to_json", |record: &mut Self| rhai::format_map_as_json(&record.0));
+        // A field falls back to the indexer, but only after a failed search for these.
+        for name in USER_FIELDS.into_iter().chain(REQUEST_FIELDS) {
+            engine
+                .register_get(name, move |record: &mut Self| record.get(name))
+                .register_set(name, move |record: &mut Self, value: Dynamic| record.set(name, value));
+        }
     }
 }

@@ -9,7 +9,7 @@ use std::borrow::Cow;
 
 use rhai::{AST, Array, Dynamic, EvalAltResult, Map, Scope};
 
-use super::conditions::Subject;
+use super::subject::Subject;
 use crate::identity::{ClaimsRead, Identity};
 use crate::reply::{Denial, Reason};
 use budget::Budget;
