@@ -7,11 +7,12 @@ use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-use crate::gate::{Case, Snapshot};
+use crate::gate::Case;
 use crate::identity::KeySet;
 use crate::reply::Verdict;
 use crate::request::{Request, cookies, host, path};
 use crate::session::Sealer;
+use crate::snapshot::Snapshot;
 
 const SECRET: &str = "0123456789abcdef0123456789abcdef";
 /// It needs no network: the key is shared, GitHub needs no discovery, and a rehearsal refreshes nothing.

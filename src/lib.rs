@@ -25,6 +25,7 @@ mod policy;
 mod reply;
 mod request;
 mod session;
+mod snapshot;
 mod telemetry;
 mod transport;
 

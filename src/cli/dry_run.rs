@@ -3,9 +3,10 @@
 use anyhow::Context;
 
 use crate::clock;
-use crate::gate::{Case, Decision, Snapshot};
+use crate::gate::{Case, Decision};
 use crate::identity::Claims;
 use crate::request::{Peers, Request, split_url};
+use crate::snapshot::Snapshot;
 
 pub struct DryRun<'a> {
     pub url: &'a str,

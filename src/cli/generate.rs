@@ -8,9 +8,9 @@ use clap::{Args, Subcommand, ValueEnum};
 
 use super::ConfigFile;
 use crate::config::Listen;
-use crate::gate::Snapshot;
 use crate::generate::kubernetes::{self, Scope, Service};
 use crate::generate::{caddy, envoy, nginx, traefik};
+use crate::snapshot::Snapshot;
 
 #[derive(Args)]
 #[command(

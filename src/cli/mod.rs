@@ -19,7 +19,7 @@ use std::process::ExitCode;
 use anstyle::{AnsiColor, Style};
 use clap::{Args, Parser, Subcommand};
 
-use crate::gate::{Loaded, Snapshot};
+use crate::snapshot::{Loaded, Snapshot};
 
 /// An external authorization server for Envoy
 #[derive(Parser)]

@@ -13,7 +13,8 @@ use tracing::{error, info, warn};
 use crate::config::model::Server;
 use crate::config::{ControlSettings, FileStamp};
 use crate::control::Control;
-use crate::gate::{Gate, Loaded, Snapshot};
+use crate::gate::Gate;
+use crate::snapshot::{Loaded, Snapshot};
 use crate::telemetry::ServerLog;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(125);

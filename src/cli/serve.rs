@@ -14,7 +14,8 @@ use super::ConfigFile;
 use super::reload::Reloader;
 use crate::config::FileStamp;
 use crate::control::Control;
-use crate::gate::{Gate, Loaded};
+use crate::gate::Gate;
+use crate::snapshot::Loaded;
 use crate::telemetry::{ServerLog, Telemetry};
 use crate::transport::{Listener, Protocol, Shutdown, forward_auth, grpc, operations};
 

@@ -12,10 +12,11 @@ use serde_json::{Value, json};
 use super::dry_run::DryRun;
 use super::{BAD, ConfigFile, GOOD, count};
 use crate::config::{self, KeyPath};
-use crate::gate::{Decision, Snapshot};
+use crate::gate::Decision;
 use crate::identity::Claims;
 use crate::policy::Rank;
 use crate::request::split_url;
+use crate::snapshot::Snapshot;
 
 #[derive(Args)]
 #[command(after_help = "Exits 1 if a case fails. A file of cases:

@@ -19,7 +19,8 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::{sleep, timeout};
 
 use crate::config::{ControlSettings, Database, Role};
-use crate::gate::{ControlLink, Gate, Snapshot};
+use crate::gate::Gate;
+use crate::snapshot::{ControlLink, Snapshot};
 use crate::transport::{Listener, Protocol, Shutdown};
 use client::ApiClient;
 use replication::cache_file::CacheFile;

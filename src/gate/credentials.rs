@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Case, Snapshot, VirtualHost};
+use super::Case;
 use crate::identity::{FoundTokens, Identity, TokenLocation};
 use crate::reply::{Denial, HeaderChanges, Reason};
 use crate::request::cookies;
 use crate::session::{Provider, Resumed, Session};
+use crate::snapshot::{Snapshot, VirtualHost};
 
 /// Why there is no identity, where a login would bring one.
 #[derive(Clone, Copy, PartialEq)]

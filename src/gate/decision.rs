@@ -5,11 +5,12 @@ use std::time::{Duration, SystemTime};
 
 use http::StatusCode;
 
-use super::{Case, VirtualHost};
+use super::Case;
 use crate::identity::Identity;
 use crate::policy::Trace;
 use crate::reply::{Denial, HeaderChanges, Response, Verdict, forbid_storing};
 use crate::request::Request;
+use crate::snapshot::VirtualHost;
 use crate::telemetry::Record;
 
 #[must_use]

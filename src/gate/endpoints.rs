@@ -5,12 +5,12 @@ use std::borrow::Cow;
 use http::StatusCode;
 use serde_json::json;
 
-use super::{Case, VirtualHost};
+use super::Case;
 use crate::reply::{CleanupReport, Denial, Notice, Reason, Response};
 use crate::request::{Origin, is_local_path};
 use crate::session::{Browser, LoginStart, Provider, Restart};
+use crate::snapshot::{PREFIX, VirtualHost};
 
-pub const PREFIX: &str = "/__proxy/";
 /// The one page of ours that needs the request's body, and the most of it.
 pub const LOGOUT_PATH: &str = "/__proxy/backchannel-logout";
 pub const LOGOUT_BYTES: usize = 40 << 10;

@@ -5,12 +5,11 @@ use std::borrow::Cow;
 use http::StatusCode;
 use serde_json::Value;
 
-use super::{Case, VirtualHost};
+use super::Case;
 use crate::identity::Claims;
 use crate::reply::{Denial, Reason, Response, clip};
 use crate::request::is_token;
-
-pub const SERVER_METADATA_PATH: &str = "/.well-known/oauth-authorization-server";
+use crate::snapshot::{SERVER_METADATA_PATH, VirtualHost};
 
 impl Case<'_> {
     /// The answer to a request for a document, or to a preflight that is ours to answer.

@@ -1,6 +1,5 @@
 //! The one way from a request to a decision, which every transport and command takes.
 
-mod compiler;
 mod credentials;
 mod decision;
 mod endpoints;
@@ -10,25 +9,20 @@ mod portal;
 mod refusal;
 mod revocation;
 mod routing;
-mod snapshot;
-mod virtual_host;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 
-pub use compiler::Compiler;
 pub use decision::Decision;
 pub use endpoints::{LOGOUT_BYTES, LOGOUT_PATH};
 pub use pipeline::Case;
-pub use revocation::ControlLink;
-pub use snapshot::{Loaded, Snapshot};
-pub use virtual_host::VirtualHost;
 
 use crate::clock;
 use crate::reply::Denial;
 use crate::request::Request;
+use crate::snapshot::Snapshot;
 use crate::telemetry::Telemetry;
 
 /// What a running server decides with.

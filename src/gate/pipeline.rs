@@ -7,13 +7,14 @@ use std::time::SystemTime;
 use http::StatusCode;
 
 use super::credentials::LoginCause;
-use super::{Decision, Snapshot, VirtualHost, endpoints};
+use super::{Decision, endpoints};
 use crate::hook::Outcome;
 use crate::identity::{Claims, Identity};
 use crate::policy::{Binding, MatchedPolicies, Route, Subject, Trace};
 use crate::reply::{Denial, HeaderChanges, Reason, Verdict};
 use crate::request::{Request, host, is_token, path};
 use crate::session::Session;
+use crate::snapshot::{Snapshot, VirtualHost};
 
 /// One request on its way to a decision, and what has been learnt about it so far.
 pub struct Case<'a> {

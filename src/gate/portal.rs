@@ -1,31 +1,10 @@
 //! `/__proxy/apps`: the applications that a user may open.
 
-use super::{Case, VirtualHost};
-use crate::config::{Checker, KeyPath, model};
-use crate::policy::{Binding, Subject, Trace};
+use super::Case;
+use crate::policy::{Subject, Trace};
 use crate::reply::{App, Response};
 use crate::request::Origin;
-
-pub fn compile(
-    written: &model::Portal,
-    binding: &Binding,
-    at: &KeyPath,
-    checker: &mut Checker,
-) -> Option<App> {
-    let at = at.key("portal");
-    if binding.hostname.starts_with('*') {
-        checker.warn(&at, "a wildcard has no address to link to, so the portal leaves it out");
-        return None;
-    }
-    Some(App {
-        title: written.title.clone().unwrap_or_else(|| binding.name.clone()),
-        description: written.description.clone(),
-        icon: written
-            .icon_url
-            .as_ref()
-            .and_then(|url| checker.accept(&at.key("icon_url"), crate::outbound::parse_url(url))),
-    })
-}
+use crate::snapshot::VirtualHost;
 
 impl Case<'_> {
     pub(super) fn portal(&self, origin: &Origin<'_>) -> Response {

@@ -5,36 +5,15 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use http::StatusCode;
-use tokio::sync::{mpsc, oneshot};
-use tracing::warn;
 
-use super::{Case, VirtualHost};
+use super::Case;
 use crate::identity::Identity;
-use crate::policy::Revocation;
 use crate::reply::{Denial, Reason, Response};
 use crate::session::{Provider, Session};
+use crate::snapshot::VirtualHost;
 
 /// Providers give a logout call a few seconds.
 const LOGOUT_TIMEOUT: Duration = Duration::from_secs(2);
-
-#[derive(Clone)]
-pub struct ControlLink {
-    /// Until then, neither the bindings nor the revocations are known.
-    pub has_state: bool,
-    pub seen: mpsc::Sender<Arc<Identity>>,
-    /// The sender hears back once the revocation is stored.
-    pub revoked: mpsc::Sender<(Revocation, oneshot::Sender<()>)>,
-}
-
-impl ControlLink {
-    fn revoke(&self, revocation: Revocation) -> oneshot::Receiver<()> {
-        let (stored, wait) = oneshot::channel();
-        if self.revoked.try_send((revocation, stored)).is_err() {
-            warn!("a session could not be revoked: too many revocations wait for the control plane");
-        }
-        wait
-    }
-}
 
 impl Case<'_> {
     pub(super) fn require_state(&self) -> Result<(), Denial> {

@@ -4,11 +4,12 @@ use std::borrow::Cow;
 
 use serde_json::json;
 
+use super::Case;
 use super::credentials::LoginCause;
-use super::{Case, VirtualHost};
 use crate::hook::HookRequest;
 use crate::policy::{Binding, MatchedPolicies};
 use crate::reply::{Denial, HeaderChanges, Reason};
+use crate::snapshot::VirtualHost;
 
 impl<'a> Case<'a> {
     pub(super) fn pick_route(

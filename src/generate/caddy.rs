@@ -7,9 +7,9 @@ use std::sync::Arc;
 use super::{auth_target, check_header_names, forward_auth_address, host_pattern};
 use crate::config::Listen;
 use crate::config::model::Dialect;
-use crate::gate::{Snapshot, VirtualHost};
 use crate::policy::OVERRIDES;
 use crate::reply::CDN_CACHE_HEADERS;
+use crate::snapshot::{Snapshot, VirtualHost};
 use crate::transport::forward_auth::COOKIE_HEADER;
 
 /// Without `listen`, Caddy serves each host over HTTPS with a certificate that it gets itself.

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use super::yaml;
 use crate::config::Listen;
-use crate::gate::Snapshot;
 use crate::identity::fingerprint;
+use crate::snapshot::Snapshot;
 
 const NAME: &str = "portcullis";
 /// Long enough for a login's calls to the provider. Istio's own default is ten minutes.

@@ -13,8 +13,8 @@ use anyhow::{Context, ensure};
 
 use crate::config::Listen;
 use crate::config::model::Dialect;
-use crate::gate::{Snapshot, VirtualHost};
 use crate::request::encode_component;
+use crate::snapshot::{Snapshot, VirtualHost};
 use crate::transport::forward_auth::AUTH_PATH;
 
 /// The address at which a proxy on the same machine reaches a listener.

@@ -6,9 +6,9 @@ use std::net::SocketAddr;
 
 use super::{auth_target, check_header_names, forward_auth_address, upstream_roots};
 use crate::config::model::Dialect;
-use crate::gate::{Snapshot, VirtualHost};
 use crate::policy::OVERRIDES;
 use crate::reply::{CDN_CACHE_HEADERS, Header, forbid_storing};
+use crate::snapshot::{Snapshot, VirtualHost};
 use crate::transport::forward_auth::COOKIE_HEADER;
 
 /// How many Set-Cookie lines of one answer reach the client. Ours come before the application's.

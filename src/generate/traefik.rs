@@ -8,8 +8,8 @@ use serde_json::{Map, Value, json};
 use super::{auth_target, forward_auth_address, host_pattern, yaml};
 use crate::config::Listen;
 use crate::config::model::Dialect;
-use crate::gate::{Snapshot, VirtualHost};
 use crate::policy::OVERRIDES;
+use crate::snapshot::{Snapshot, VirtualHost};
 
 pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Result<String> {
     let Listen::Tcp(address) = forward_auth_address(snapshot, Dialect::Traefik, "traefik")? else {

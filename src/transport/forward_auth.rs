@@ -14,10 +14,11 @@ use tower::{Service, service_fn};
 use super::listener::PeerAddress;
 use super::read_body;
 use crate::config::model::{Dialect, ForwardAuth};
-use crate::gate::{Decision, Gate, LOGOUT_BYTES, LOGOUT_PATH, VirtualHost};
+use crate::gate::{Decision, Gate, LOGOUT_BYTES, LOGOUT_PATH};
 use crate::policy::OVERRIDES;
 use crate::reply::{Denial, HeaderChanges, Reason, Response, Verdict};
 use crate::request::{Peers, Request, host, lossy_text};
+use crate::snapshot::VirtualHost;
 
 /// A further segment names the binding, as Envoy's context extension does.
 pub const AUTH_PATH: &str = "/proxy/auth";

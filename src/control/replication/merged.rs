@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use crate::config::{Fault, Severity};
 use crate::control::store::objects::{Binding, Provider};
 use crate::control::store::state::State;
-use crate::gate::{Compiler, Snapshot, VirtualHost};
 use crate::policy::StoredAs;
+use crate::snapshot::{Compiler, Snapshot, VirtualHost};
 
 #[derive(Clone)]
 pub struct MergedConfig {

@@ -10,8 +10,9 @@ use super::merged::{FindingKind, MergedConfig};
 use crate::clock;
 use crate::control::store::objects::Object;
 use crate::control::store::state::{Cursor, State, Update};
-use crate::gate::{ControlLink, Gate, Snapshot};
+use crate::gate::Gate;
 use crate::policy::Revocation;
+use crate::snapshot::{ControlLink, Snapshot};
 
 /// A follower that is further behind gets everything.
 const REMEMBERED_CHANGES: usize = 4096;

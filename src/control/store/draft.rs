@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::objects::{Item, Kind, Object, hash, revocation_id};
 use super::state::{Change, State};
 use crate::control::problem::Problem;
-use crate::gate::Snapshot;
 use crate::policy::{Revocation, SESSION_ID_LIFETIME};
+use crate::snapshot::Snapshot;
 
 pub struct Draft {
     pub state: State,

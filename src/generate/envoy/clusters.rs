@@ -9,8 +9,8 @@ use url::Url;
 
 use super::{extension, file, socket, typed};
 use crate::config::Listen;
-use crate::gate::Snapshot;
 use crate::generate::{insert, reachable, upstream_roots};
+use crate::snapshot::Snapshot;
 
 pub const PORTCULLIS: &str = "portcullis";
 

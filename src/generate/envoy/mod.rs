@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use serde_json::{Value, json};
 
 use super::{insert, yaml};
-use crate::gate::{Snapshot, VirtualHost};
+use crate::snapshot::{Snapshot, VirtualHost};
 
 const CHECK_FILTER: &str = "envoy.filters.http.ext_authz";
 

@@ -4,9 +4,10 @@ use serde_json::{Value, json};
 use url::{Position, Url};
 
 use super::{clusters, domains, per_route};
-use crate::gate::{LOGOUT_BYTES, LOGOUT_PATH, Snapshot, VirtualHost};
+use crate::gate::{LOGOUT_BYTES, LOGOUT_PATH};
 use crate::generate::{buffered_bytes, insert};
 use crate::policy::{Methods, Route};
+use crate::snapshot::{Snapshot, VirtualHost};
 
 pub fn virtual_host(snapshot: &Snapshot, vhost: &VirtualHost) -> Value {
     let binding = &vhost.binding;

@@ -1,11 +1,18 @@
 //! A configuration, compiled. It never changes; a reload makes a new one.
 
+mod compiler;
+mod control_link;
+mod virtual_host;
+
 use std::path::Path;
 use std::sync::Arc;
 
 use tokio_rustls::rustls::ServerConfig;
 
-use super::{Compiler, ControlLink, VirtualHost};
+pub use compiler::Compiler;
+pub use control_link::ControlLink;
+pub use virtual_host::{PREFIX, SERVER_METADATA_PATH, VirtualHost};
+
 use crate::config::{self, Checker, ControlSettings, FileStamp, KeyPath, Listen, Report, model};
 use crate::hook::{self, Hook, Hooks};
 use crate::identity::{Issuer, Issuers, TokenCache};
@@ -30,9 +37,9 @@ pub struct Snapshot {
     pub link: Option<ControlLink>,
     /// What stored bindings are compiled against.
     pub compiler: Arc<Compiler>,
-    pub(super) branding: Arc<Branding>,
-    pub(super) sessions: Arc<SessionCache>,
-    pub(super) tokens: Arc<TokenCache>,
+    pub branding: Arc<Branding>,
+    pub sessions: Arc<SessionCache>,
+    pub tokens: Arc<TokenCache>,
 }
 
 pub struct Loaded {
@@ -109,7 +116,7 @@ impl Snapshot {
         }
     }
 
-    pub(super) fn start(&self, metrics: &Metrics) {
+    pub fn start(&self, metrics: &Metrics) {
         for name in self.hooks.keys() {
             hook::OUTCOMES.iter().for_each(|outcome| metrics.expect_hook_calls(name, outcome));
         }

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use crate::config::{Checker, KeyPath, model};
 use crate::identity::{Claims, Identity, ResourceIdentifiers};
 use crate::policy::{Binding, METADATA_PATH};
-use crate::reply::Denial;
+use crate::reply::{App, Denial};
 use crate::session::{Browser, Provider, Providers};
 
 pub struct VirtualHost {
@@ -18,8 +18,8 @@ pub struct VirtualHost {
     /// The certificate and key files, for a generated Envoy.
     pub certificate: Option<[PathBuf; 2]>,
     pub linked_application_id: Option<String>,
-    pub(super) oauth_server: Option<Claims>,
-    pub(super) app: Option<crate::reply::App>,
+    pub oauth_server: Option<Claims>,
+    pub app: Option<App>,
 }
 
 impl VirtualHost {
@@ -32,10 +32,7 @@ impl VirtualHost {
     ) -> Self {
         written.tls.iter().for_each(|tls| checker.check_certificate(&at.key("tls"), tls));
         Self {
-            app: written
-                .portal
-                .as_ref()
-                .and_then(|portal| super::portal::compile(portal, &binding, at, checker)),
+            app: written.portal.as_ref().and_then(|portal| portal_entry(portal, &binding, at, checker)),
             linked_application_id: written.linked_application_id.clone(),
             browser: Browser::compile(&binding, written, providers, at, checker),
             binding,
@@ -47,7 +44,7 @@ impl VirtualHost {
         }
     }
 
-    pub(super) fn has_metadata(&self) -> bool {
+    pub fn has_metadata(&self) -> bool {
         self.binding.resource.is_some() || self.oauth_server.is_some()
     }
 
@@ -62,7 +59,7 @@ impl VirtualHost {
     }
 
     /// The identity that a good token or, failing that, a session with these claims would give.
-    pub(super) fn assume(
+    pub fn assume(
         &self,
         claims: &Claims,
         resources: &ResourceIdentifiers,
@@ -81,9 +78,9 @@ impl VirtualHost {
         let serves_resource =
             self.binding.resource.as_ref().is_some_and(|resource| resource.document.is_some());
         let prefixes = [
-            self.browser.is_some().then_some(super::endpoints::PREFIX),
+            self.browser.is_some().then_some(PREFIX),
             serves_resource.then_some(METADATA_PATH),
-            self.oauth_server.is_some().then_some(super::metadata::SERVER_METADATA_PATH),
+            self.oauth_server.is_some().then_some(SERVER_METADATA_PATH),
         ];
         prefixes.into_iter().flatten().collect()
     }
@@ -98,3 +95,28 @@ impl AsRef<Binding> for VirtualHost {
         &self.binding
     }
 }
+
+fn portal_entry(
+    written: &model::Portal,
+    binding: &Binding,
+    at: &KeyPath,
+    checker: &mut Checker,
+) -> Option<App> {
+    let at = at.key("portal");
+    if binding.hostname.starts_with('*') {
+        checker.warn(&at, "a wildcard has no address to link to, so the portal leaves it out");
+        return None;
+    }
+    Some(App {
+        title: written.title.clone().unwrap_or_else(|| binding.name.clone()),
+        description: written.description.clone(),
+        icon: written
+            .icon_url
+            .as_ref()
+            .and_then(|url| checker.accept(&at.key("icon_url"), crate::outbound::parse_url(url))),
+    })
+}
+
+pub const PREFIX: &str = "/__proxy/";
+
+pub const SERVER_METADATA_PATH: &str = "/.well-known/oauth-authorization-server";
