@@ -27,7 +27,8 @@ impl Case<'_> {
 
         let is_document = resource_document.is_some() || server_members.is_some();
         if let Some(method) = self.request.preflight_method() {
-            let is_ours = (is_document || self.is_under_resource) && !self.request.is_forward_auth;
+            let is_ours =
+                (is_document || self.is_under_resource) && !self.request.proxy.allows_on_any_success;
             if is_ours && (is_document || !vhost.binding.allow_preflight) {
                 return Ok(Some(self.permit_preflight(method)));
             }

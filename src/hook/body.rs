@@ -89,7 +89,7 @@ impl BodyRules {
                 .because_publicly(format!("it is larger than the limit of {} bytes", self.max_bytes)));
         }
         let is_cut = request.headers.all("x-envoy-auth-partial-body").any(|flag| flag.contains("true"));
-        let is_unseen = request.is_forward_auth && !matches!(request.method, "GET" | "HEAD");
+        let is_unseen = request.proxy.withholds_body && !matches!(request.method, "GET" | "HEAD");
         if is_cut || is_unseen || declared.is_some_and(|declared| declared != length) {
             return Err(Reason::BodyTooLarge
                 .because("the proxy did not send the whole body; see Envoy's `with_request_body`"));

@@ -30,12 +30,20 @@ pub struct Request<'a> {
     pub routed_audience: Option<&'a str>,
     /// As much of the body as the proxy buffered.
     pub body: &'a [u8],
-    /// Traefik, Caddy and nginx send no body, and take every 2xx for "allow".
-    pub is_forward_auth: bool,
+    pub proxy: ProxyLimits,
     /// The proxy's own span for this question, in W3C form.
     pub trace_parent: Option<&'a str>,
     /// Envoy's TCP filter asks about a connection: only `peers` is filled in.
     pub is_bare_connection: bool,
+}
+
+/// What the asking proxy cannot do. This is all that a decision knows of its transport.
+#[derive(Clone, Copy, Default)]
+pub struct ProxyLimits {
+    /// It never sends the request's body, so an empty one proves nothing.
+    pub withholds_body: bool,
+    /// It takes every 2xx for "allow", so we cannot answer a client with one.
+    pub allows_on_any_success: bool,
 }
 
 /// The two ends of the connection. A principal is there only when mTLS proved it.

@@ -17,7 +17,7 @@ use crate::config::model::{Dialect, ForwardAuth};
 use crate::gate::{Decision, Gate, LOGOUT_BYTES, LOGOUT_PATH};
 use crate::policy::OVERRIDES;
 use crate::reply::{Denial, HeaderChanges, Reason, Response, Verdict};
-use crate::request::{Peers, Request, host, lossy_text};
+use crate::request::{Peers, ProxyLimits, Request, host, lossy_text};
 use crate::snapshot::VirtualHost;
 
 /// A further segment names the binding, as Envoy's context extension does.
@@ -184,7 +184,10 @@ fn decode<'a>(call: &'a Parts, mode: Mode, named_binding: Option<&'a str>) -> Re
         },
         named_binding,
         scheme: last("x-forwarded-proto"),
-        is_forward_auth: mode != Mode::Routed,
+        proxy: ProxyLimits {
+            withholds_body: mode != Mode::Routed,
+            allows_on_any_success: mode != Mode::Routed,
+        },
         ..Request::default()
     })
 }
