@@ -7,9 +7,8 @@ use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-use crate::gate::Case;
+use crate::gate::{self, Input, Mode, Verdict};
 use crate::identity::KeySet;
-use crate::reply::Verdict;
 use crate::request::{Request, cookies, host, path};
 use crate::session::Sealer;
 use crate::snapshot::Snapshot;
@@ -113,10 +112,12 @@ fn decide(method: &str, authority: &str, target: &str, headers: &[(&str, &str)])
         headers: headers.iter().copied().collect(),
         ..Request::default()
     };
+    let (now, mode) = (crate::clock::now(), Mode::DryRun { claims: None });
     let decision =
-        RUNTIME.block_on(Case::new(&SNAPSHOT, &request, crate::clock::now()).as_dry_run(None).decide());
+        RUNTIME.block_on(gate::decide(Input { snapshot: &SNAPSHOT, request: &request, now, mode }));
     let headers = match &decision.verdict {
-        Verdict::Allow(changes) => {
+        Verdict::Allow(allowed) => {
+            let changes = allowed.changes();
             let cookies: Vec<_> =
                 changes.cookies.iter().map(|line| ("set-cookie".into(), line.into())).collect();
             [&changes.set[..], &changes.for_client, &cookies].concat()

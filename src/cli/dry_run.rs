@@ -3,7 +3,7 @@
 use anyhow::Context;
 
 use crate::clock;
-use crate::gate::{Case, Decision};
+use crate::gate::{Decision, Input, Mode, decide};
 use crate::identity::Claims;
 use crate::request::{Peers, Request, split_url};
 use crate::snapshot::Snapshot;
@@ -34,6 +34,7 @@ impl DryRun<'_> {
             peers: Peers { source: self.source, destination: self.destination, ..Peers::default() },
             ..Request::default()
         };
-        Ok(read(&Case::new(snapshot, &request, clock::now()).as_dry_run(self.claims).decide().await))
+        let mode = Mode::DryRun { claims: self.claims };
+        Ok(read(&decide(Input { snapshot, request: &request, now: clock::now(), mode }).await))
     }
 }

@@ -11,7 +11,6 @@ use super::dry_run::DryRun;
 use super::{BAD, ConfigFile, GOOD};
 use crate::gate::Decision;
 use crate::identity::Claims;
-use crate::reply::Verdict;
 
 #[derive(Args)]
 #[command(after_help = "Exits 0 for allow, 1 for deny, and 2 if it cannot decide.
@@ -78,26 +77,26 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
 
 fn as_json(decision: &Decision<'_>) -> serde_json::Value {
     let steps: Vec<_> =
-        decision.trace.steps().iter().map(|(step, text)| json!({"step": step, "text": text})).collect();
+        decision.log.trace.steps().iter().map(|(step, text)| json!({"step": step, "text": text})).collect();
     json!({
         "status": decision.status().as_u16(),
         "reason": decision.reason(),
         "binding": decision.binding_name(),
-        "policy": decision.policy,
+        "policy": decision.log.policy,
         "user": decision.user(),
-        "route": decision.trace.fact("route"),
-        "hooks": decision.trace.fact("hooks").unwrap_or(&json!([])),
-        "minted": decision.trace.fact("minted"),
-        "cause": decision.denial.as_ref().map(|denial| &denial.cause),
+        "route": decision.log.trace.fact("route"),
+        "hooks": decision.log.trace.fact("hooks").unwrap_or(&json!([])),
+        "minted": decision.log.trace.fact("minted"),
+        "cause": decision.log.denial.as_ref().map(|denial| &denial.cause),
         "steps": steps,
     })
 }
 
 fn print(out: &mut impl Write, decision: &Decision<'_>) -> io::Result<()> {
-    for (step, text) in decision.trace.steps() {
+    for (step, text) in decision.log.trace.steps() {
         writeln!(out, "{step:<10} {text}")?;
     }
-    if let Verdict::Allow(changes) = &decision.verdict {
+    if let Some(changes) = decision.changes() {
         for (name, value) in &changes.set {
             writeln!(out, "{:<10} {name}: {value}", "sets")?;
         }
@@ -106,7 +105,7 @@ fn print(out: &mut impl Write, decision: &Decision<'_>) -> io::Result<()> {
         }
     }
     let (status, reason) = (decision.status().as_u16(), decision.reason());
-    match (&decision.denial, decision.is_allowed()) {
+    match (&decision.log.denial, decision.is_allowed()) {
         (None, true) => writeln!(out, "\n{GOOD}ALLOW{GOOD:#}"),
         (None, false) => writeln!(out, "\nSERVED {status} by Portcullis itself"),
         (Some(denial), true) => {

@@ -73,7 +73,7 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
     for case in &cases {
         runtime.block_on(case.dry_run().decide(&snapshot, |decision| {
             let binding = decision.binding_name().unwrap_or_default();
-            reached.extend(decision.trace.reached().iter().map(|&rank| policy_id(binding, rank)));
+            reached.extend(decision.log.trace.reached().iter().map(|&rank| policy_id(binding, rank)));
             let mismatches = case.expect.mismatches(decision);
             failed += usize::from(!mismatches.is_empty());
             case.report(&mut out, decision, &mismatches, options.verbose)
@@ -130,15 +130,19 @@ impl TestCase {
             _ => writeln!(out, "{BAD}FAIL{BAD:#}  {name}\n      {}", mismatches.join("\n      "))?,
         }
         if !verbose && mismatches.is_empty() {
-            let later_steps =
-                decision.trace.steps().iter().filter(|(step, _)| matches!(*step, "route" | "hook" | "mint"));
+            let later_steps = decision
+                .log
+                .trace
+                .steps()
+                .iter()
+                .filter(|(step, _)| matches!(*step, "route" | "hook" | "mint"));
             for (step, text) in later_steps {
                 writeln!(out, "        {step:<10} {text}")?;
             }
         } else {
-            let cause = decision.denial.as_ref().map(|denial| (denial.reason.name(), &*denial.cause));
+            let cause = decision.log.denial.as_ref().map(|denial| (denial.reason.name(), &*denial.cause));
             for (step, text) in
-                decision.trace.steps().iter().map(|(step, text)| (*step, text.as_str())).chain(cause)
+                decision.log.trace.steps().iter().map(|(step, text)| (*step, text.as_str())).chain(cause)
             {
                 writeln!(out, "        {step:<10} {text}")?;
             }
@@ -150,14 +154,14 @@ impl TestCase {
 impl Expectation {
     fn mismatches(&self, decision: &Decision<'_>) -> Vec<String> {
         let text = |value: &Value| value.as_str().map(String::from);
-        let minted = |claim| decision.trace.fact("minted")?.get(claim);
-        let hooks = decision.trace.fact("hooks").and_then(Value::as_array).into_iter().flatten();
+        let minted = |claim| decision.log.trace.fact("minted")?.get(claim);
+        let hooks = decision.log.trace.fact("hooks").and_then(Value::as_array).into_iter().flatten();
         let hooks: Vec<String> = hooks.filter_map(text).collect();
         let pairs = [
             ("status", Some(self.status.to_string()), Some(decision.status().as_str().to_owned())),
             ("reason", self.reason.clone(), Some(decision.reason().into())),
-            ("policy", self.policy.clone(), decision.policy.map(String::from)),
-            ("route", self.route.clone(), decision.trace.fact("route").and_then(text)),
+            ("policy", self.policy.clone(), decision.log.policy.map(String::from)),
+            ("route", self.route.clone(), decision.log.trace.fact("route").and_then(text)),
             ("hook", self.hook.clone(), (!hooks.is_empty()).then(|| hooks.join(", "))),
             ("audience", self.audience.clone(), minted("aud").and_then(text)),
             (

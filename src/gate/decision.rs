@@ -1,14 +1,12 @@
 //! The end of a decision: what the proxy is told, and what is recorded.
 
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use http::StatusCode;
 
-use super::Case;
-use crate::identity::Identity;
-use crate::policy::Trace;
-use crate::reply::{Denial, HeaderChanges, Response, Verdict, forbid_storing};
+use super::forward::Allowed;
+use super::log_entry::LogEntry;
+use crate::reply::{Denial, HeaderChanges, Response};
 use crate::request::Request;
 use crate::snapshot::VirtualHost;
 use crate::telemetry::Record;
@@ -17,48 +15,42 @@ use crate::telemetry::Record;
 pub struct Decision<'a> {
     pub verdict: Verdict<'a>,
     pub vhost: Option<&'a VirtualHost>,
-    pub policy: Option<&'a str>,
-    pub identity: Option<Arc<Identity>>,
-    /// Why the request was refused or, under `enforce: false`, would have been.
-    pub denial: Option<Denial>,
-    pub trace: Trace,
-    hook_calls: Vec<(&'a str, crate::hook::Outcome)>,
+    pub log: LogEntry<'a>,
+}
+
+pub enum Verdict<'a> {
+    Allow(Allowed<'a>),
+    /// The client gets this, and the backend gets nothing.
+    Respond(Response),
 }
 
 impl<'a> Decision<'a> {
     /// For a request that could not even be read.
     pub fn refusing(denial: Denial) -> Self {
         let verdict = Verdict::Respond(denial.problem());
-        Self {
-            verdict,
-            vhost: None,
-            policy: None,
-            identity: None,
-            denial: Some(denial),
-            trace: Trace::default(),
-            hook_calls: Vec::new(),
-        }
+        Self { verdict, vhost: None, log: LogEntry { denial: Some(denial), ..LogEntry::default() } }
     }
 
-    /// Refuses after all.
+    /// Turns an allowing decision into a refusal, for a proxy that could not carry it out safely.
     pub fn overrule(&mut self, denial: Denial) {
         let fixed = self.vhost.map_or(&[][..], |vhost| vhost.binding.headers.for_client());
         self.respond_instead(denial.problem().with_fixed_headers(fixed));
-        self.denial = Some(denial);
+        self.log.denial = Some(denial);
     }
 
     /// The cookies of a refresh still go out, since its old token is spent.
     pub fn respond_instead(&mut self, response: Response) {
-        let cookies = if let Verdict::Allow(changes) = &mut self.verdict {
-            std::mem::take(&mut changes.cookies)
-        } else {
-            Vec::new()
-        };
+        let cookies = self.changes().map(|changes| changes.cookies.clone()).unwrap_or_default();
         self.verdict = Verdict::Respond(response.with_cookies(cookies));
     }
 
+    /// `None` unless the request is allowed.
+    pub fn changes(&self) -> Option<&HeaderChanges<'a>> {
+        if let Verdict::Allow(allowed) = &self.verdict { Some(allowed.changes()) } else { None }
+    }
+
     pub fn add_grpc_status(&mut self) {
-        if let (Verdict::Respond(response), Some(denial)) = (&mut self.verdict, &self.denial) {
+        if let (Verdict::Respond(response), Some(denial)) = (&mut self.verdict, &self.log.denial) {
             response.headers.extend(denial.grpc_headers());
         }
     }
@@ -76,7 +68,8 @@ impl<'a> Decision<'a> {
     }
 
     pub fn reason(&self) -> &'static str {
-        self.denial
+        self.log
+            .denial
             .as_ref()
             .map_or(if self.is_allowed() { "allowed" } else { "served" }, |denial| denial.reason.name())
     }
@@ -86,7 +79,7 @@ impl<'a> Decision<'a> {
     }
 
     pub fn user(&self) -> Option<&str> {
-        self.identity.as_ref().map(|identity| identity.user.as_str())
+        self.log.identity.as_ref().map(|identity| identity.user.as_str())
     }
 
     pub fn record<'r>(
@@ -95,48 +88,19 @@ impl<'a> Decision<'a> {
         time: SystemTime,
         duration: Duration,
     ) -> Record<'r> {
-        let waived = self.denial.as_ref().filter(|_| self.is_allowed());
+        let waived = self.log.denial.as_ref().filter(|_| self.is_allowed());
         Record {
             request,
             time,
             duration,
             binding: self.binding_name(),
-            policy: self.policy,
+            policy: self.log.policy,
             user: self.user(),
             status: waived.map_or(self.status(), |denial| denial.status).as_u16(),
             reason: self.reason(),
-            cause: self.denial.as_ref().map(|denial| &*denial.cause),
+            cause: self.log.denial.as_ref().map(|denial| &*denial.cause),
             is_enforced: waived.is_none(),
-            hook_calls: &self.hook_calls,
-        }
-    }
-}
-
-impl<'a> Case<'a> {
-    pub(super) async fn conclude(mut self, outcome: Result<Verdict<'a>, Denial>) -> Decision<'a> {
-        let (verdict, denial) = match outcome {
-            Ok(verdict) => (verdict, self.waived.take()),
-            Err(denial) => {
-                let (response, denial) = Box::pin(self.refuse(denial)).await;
-                (Verdict::Respond(response), Some(denial))
-            }
-        };
-        let verdict = match verdict {
-            verdict if self.cookies.is_empty() => verdict,
-            Verdict::Allow(mut changes) => {
-                forbid_storing(&mut changes.for_client);
-                Verdict::Allow(HeaderChanges { cookies: self.cookies, ..changes })
-            }
-            Verdict::Respond(response) => Verdict::Respond(response.with_cookies(self.cookies)),
-        };
-        Decision {
-            verdict,
-            vhost: self.vhost,
-            policy: self.policy,
-            identity: self.identity,
-            denial,
-            trace: self.trace,
-            hook_calls: self.hook_calls,
+            hook_calls: &self.log.hook_calls,
         }
     }
 }

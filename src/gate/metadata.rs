@@ -1,62 +1,56 @@
 //! The documents from which OAuth clients learn where to get a token, and the CORS that they need.
 
-use std::borrow::Cow;
-
 use http::StatusCode;
 use serde_json::Value;
 
-use super::Case;
+use super::matching::RequestPath;
+use super::refusal::{Refusal, Refused};
+use super::target::Target;
 use crate::identity::Claims;
 use crate::reply::{Denial, Reason, Response, clip};
-use crate::request::is_token;
+use crate::request::{Request, is_token};
 use crate::snapshot::{SERVER_METADATA_PATH, VirtualHost};
 
-impl Case<'_> {
-    /// The answer to a request for a document, or to a preflight that is ours to answer.
-    pub(super) async fn serve_metadata(
-        &mut self,
-        vhost: &VirtualHost,
-        readings: &[Cow<'_, str>],
-    ) -> Result<Option<Response>, Denial> {
-        let is_at = |address: &str| matches!(readings, [path] if path == address);
-        let resource = vhost.binding.resource.as_ref();
-        let resource_document =
-            resource.filter(|resource| resource.addresses.iter().any(|address| is_at(address)));
-        let server_members = vhost.oauth_server.as_ref().filter(|_| is_at(SERVER_METADATA_PATH));
-        self.is_under_resource = resource.is_some_and(|resource| resource.covers(readings));
+/// The answer to a request for a document, or to a preflight that is ours to answer.
+pub async fn serve<'a>(target: &Target<'a>, path: &RequestPath<'a>) -> Result<Option<Response>, Refused<'a>> {
+    let (request, vhost) = (target.request, target.vhost);
+    let is_at = |address: &str| matches!(&path.readings[..], [only] if only == address);
+    let resource = vhost.binding.resource.as_ref();
+    let resource_document =
+        resource.filter(|resource| resource.addresses.iter().any(|address| is_at(address)));
+    let server_members = vhost.oauth_server.as_ref().filter(|_| is_at(SERVER_METADATA_PATH));
 
-        let is_document = resource_document.is_some() || server_members.is_some();
-        if let Some(method) = self.request.preflight_method() {
-            let is_ours =
-                (is_document || self.is_under_resource) && !self.request.proxy.allows_on_any_success;
-            if is_ours && (is_document || !vhost.binding.allow_preflight) {
-                return Ok(Some(self.permit_preflight(method)));
-            }
-        }
-        let document = match server_members {
-            Some(members) => Some(server_document(vhost, members).await?),
-            None => resource_document.and_then(|resource| resource.document.clone()),
-        };
-        Ok(document.map(|document| with_cors(Response::json(&document))))
+    let is_document = resource_document.is_some() || server_members.is_some();
+    if let Some(method) = request.preflight_method()
+        && !request.proxy.allows_on_any_success
+        && (is_document || (path.resource.is_some() && !vhost.binding.allow_preflight))
+    {
+        return Ok(Some(answer_preflight(request, method)));
     }
+    let document = match server_members {
+        Some(members) => Some(
+            server_document(vhost, members).await.map_err(|denial| Refusal::under(path.resource, denial))?,
+        ),
+        None => resource_document.and_then(|resource| resource.document.clone()),
+    };
+    Ok(document.map(|document| with_cors(Response::json(&document))))
+}
 
-    /// Any origin may try, since `*` never lets a browser send its cookies.
-    fn permit_preflight(&self, method: &str) -> Response {
-        let asked =
-            self.request.headers.all("access-control-request-headers").flat_map(|line| line.split(','));
-        let names: Vec<&str> =
-            asked.map(str::trim).filter(|name| is_token(name) && name.len() <= 100).take(64).collect();
-        with_cors(Response::empty(StatusCode::NO_CONTENT))
-            .with(
-                "access-control-allow-methods",
-                if is_token(method) { clip(method, 32).into_owned() } else { "GET".into() },
-            )
-            .with(
-                "access-control-allow-headers",
-                if names.is_empty() { "authorization".into() } else { names.join(", ") },
-            )
-            .with("access-control-max-age", "600")
-    }
+/// Any origin may try, since `*` never lets a browser send its cookies.
+fn answer_preflight(request: &Request<'_>, method: &str) -> Response {
+    let asked = request.headers.all("access-control-request-headers").flat_map(|line| line.split(','));
+    let names: Vec<&str> =
+        asked.map(str::trim).filter(|name| is_token(name) && name.len() <= 100).take(64).collect();
+    with_cors(Response::empty(StatusCode::NO_CONTENT))
+        .with(
+            "access-control-allow-methods",
+            if is_token(method) { clip(method, 32).into_owned() } else { "GET".into() },
+        )
+        .with(
+            "access-control-allow-headers",
+            if names.is_empty() { "authorization".into() } else { names.join(", ") },
+        )
+        .with("access-control-max-age", "600")
 }
 
 pub fn with_cors(response: Response) -> Response {

@@ -1,23 +1,29 @@
 //! The one way from a request to a decision, which every transport and command takes.
 
-mod credentials;
+mod authenticate;
+mod authorize;
+mod caller;
 mod decision;
 mod endpoints;
+mod error_response;
+mod forward;
+mod log_entry;
+mod matching;
 mod metadata;
 mod pipeline;
-mod portal;
 mod refusal;
-mod revocation;
-mod routing;
+mod target;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 
-pub use decision::Decision;
+pub use decision::{Decision, Verdict};
 pub use endpoints::{LOGOUT_BYTES, LOGOUT_PATH};
-pub use pipeline::Case;
+pub use log_entry::Mode;
+pub use pipeline::decide;
+pub use target::Input;
 
 use crate::clock;
 use crate::reply::Denial;
@@ -87,7 +93,7 @@ impl Gate {
     ) -> T {
         let (started, now) = (Instant::now(), clock::now());
         let snapshot = self.snapshot();
-        let mut decision = Case::new(&snapshot, request, now).decide().await;
+        let mut decision = decide(Input { snapshot: &snapshot, request, now, mode: Mode::Live }).await;
         adapt(&mut decision);
         if !decision.is_allowed() && request.is_grpc() {
             decision.add_grpc_status();

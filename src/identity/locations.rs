@@ -3,6 +3,7 @@
 use smallvec::SmallVec;
 
 use crate::config::{Checker, KeyPath, model};
+use crate::reply::{Denial, Reason};
 use crate::request::{Request, is_token};
 
 #[derive(Clone, PartialEq)]
@@ -23,6 +24,15 @@ pub struct FoundTokens<'a> {
     pub tokens: SmallVec<[&'a str; 1]>,
     /// The place holds more than one value, so the backend might read another than we do.
     pub is_ambiguous: bool,
+}
+
+impl<'a> FoundTokens<'a> {
+    pub fn only(&self) -> Result<&'a str, Denial> {
+        match (self.tokens.as_slice(), self.is_ambiguous) {
+            (&[token], false) => Ok(token),
+            _ => Err(Reason::InvalidToken.because(format!("{} holds more than one value", self.location))),
+        }
+    }
 }
 
 impl TokenLocation {

@@ -88,16 +88,12 @@ impl TrustedIssuers {
 
     pub async fn identify(
         &self,
-        presented: &FoundTokens<'_>,
+        token: &str,
+        location: &TokenLocation,
         cache: &TokenCache,
         resources: &ResourceIdentifiers,
         now: SystemTime,
     ) -> Result<Arc<Identity>, Denial> {
-        let (&[token], false) = (presented.tokens.as_slice(), presented.is_ambiguous) else {
-            return Err(
-                Reason::InvalidToken.because(format!("{} holds more than one value", presented.location))
-            );
-        };
         token::check_length(token)?;
         let key = fingerprint(token);
         let known = cache.get(&key);
@@ -111,10 +107,8 @@ impl TrustedIssuers {
             }
         };
         let mut refusal = None;
-        for issuer in self
-            .issuers
-            .iter()
-            .filter(|issuer| issuer.is_called(iss) && issuer.locations.contains(presented.location))
+        for issuer in
+            self.issuers.iter().filter(|issuer| issuer.is_called(iss) && issuer.locations.contains(location))
         {
             let admit = |verified: &_| self.admit(issuer, verified, resources, now);
             let cached =
@@ -136,7 +130,7 @@ impl TrustedIssuers {
                 Err(denial) => refusal = Some(more_telling(refusal, denial)),
             }
         }
-        Err(refusal.unwrap_or_else(|| self.no_issuer_for(iss, Some(presented.location))))
+        Err(refusal.unwrap_or_else(|| self.no_issuer_for(iss, Some(location))))
     }
 
     /// The identity that a good token with these claims would give. Only for rehearsing decisions.

@@ -23,7 +23,7 @@ pub use compile::Globals;
 pub use headers::{OVERRIDES, header_name};
 pub use names::parse_hostname;
 pub use rank::Rank;
-pub use resource::METADATA_PATH;
+pub use resource::{METADATA_PATH, Resource};
 pub use revocations::{Revocation, Revocations, SESSION_ID_LIFETIME};
 pub use routes::Route;
 pub use rule::Methods;

@@ -12,12 +12,6 @@ pub use page::{App, Branding, CleanupReport, Notice};
 
 pub type Header<'a> = (Cow<'a, str>, Cow<'a, str>);
 
-pub enum Verdict<'a> {
-    Allow(HeaderChanges<'a>),
-    /// The client gets this, and the backend nothing.
-    Respond(Response),
-}
-
 /// Changes to a request that goes on.
 #[derive(Default)]
 pub struct HeaderChanges<'a> {

@@ -15,7 +15,7 @@ mod seal;
 mod store;
 
 pub use browser::Browser;
-pub use login::{LoginStart, Restart};
+pub use login::{Completed, LoginStart, Restart};
 pub use provider::{Provider, Providers};
 pub use seal::{Sealer, random_secret, random_text};
 pub use store::{Resumed, Session, SessionCache};

@@ -7,8 +7,8 @@ use tonic::Code;
 
 pub use wire::{CheckRequest, CheckResponse};
 
-use crate::gate::Decision;
-use crate::reply::{CDN_CACHE_HEADERS, Header, Verdict};
+use crate::gate::{Decision, Verdict};
+use crate::reply::{CDN_CACHE_HEADERS, Header};
 use crate::request::{Headers, Peers, Request, lossy_text};
 use wire::check_response::HttpResponse;
 use wire::header_option::Action;
@@ -80,7 +80,8 @@ fn headers(http: &wire::HttpRequest) -> Headers<'_> {
 pub fn encode(decision: Decision<'_>) -> CheckResponse {
     let dynamic_metadata = Some(metadata(&decision));
     let (code, http_response) = match decision.verdict {
-        Verdict::Allow(changes) => {
+        Verdict::Allow(allowed) => {
+            let changes = allowed.into_changes();
             let response = wire::OkResponse {
                 headers: header_options(changes.set),
                 headers_to_remove: changes.remove.into_iter().map(Cow::into_owned).collect(),
@@ -132,7 +133,7 @@ fn header_option((name, value): Header<'_>, action: Action) -> wire::HeaderOptio
 fn metadata(decision: &Decision<'_>) -> wire::Metadata {
     let fields = [
         ("binding", decision.binding_name()),
-        ("policy", decision.policy),
+        ("policy", decision.log.policy),
         ("reason", Some(decision.reason())),
         ("user", decision.user()),
     ];

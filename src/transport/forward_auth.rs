@@ -14,9 +14,9 @@ use tower::{Service, service_fn};
 use super::listener::PeerAddress;
 use super::read_body;
 use crate::config::model::{Dialect, ForwardAuth};
-use crate::gate::{Decision, Gate, LOGOUT_BYTES, LOGOUT_PATH};
+use crate::gate::{Decision, Gate, LOGOUT_BYTES, LOGOUT_PATH, Verdict};
 use crate::policy::OVERRIDES;
-use crate::reply::{Denial, HeaderChanges, Reason, Response, Verdict};
+use crate::reply::{Denial, HeaderChanges, Reason, Response};
 use crate::request::{Peers, ProxyLimits, Request, host, lossy_text};
 use crate::snapshot::VirtualHost;
 
@@ -108,7 +108,7 @@ impl Options {
 /// Traefik cannot keep a backend's Cache-Control off the answer that carries a new session cookie. So the cookie
 /// goes out on a redirect to the same address, which a WebSocket could not follow.
 fn redirect_if_renewed(decision: &mut Decision<'_>, request: &Request<'_>) {
-    if matches!(&decision.verdict, Verdict::Allow(changes) if !changes.cookies.is_empty())
+    if decision.changes().is_some_and(|changes| !changes.cookies.is_empty())
         && !request.is_websocket()
         && let Some(vhost) = decision.vhost
         && let Some((browser, host)) = vhost.browser.as_ref().zip(host::normalize(request.authority))
@@ -194,7 +194,7 @@ fn decode<'a>(call: &'a Parts, mode: Mode, named_binding: Option<&'a str>) -> Re
 
 /// These proxies overwrite only the headers that their configuration lists.
 fn check_allowed(decision: &Decision<'_>, request: &Request<'_>, mode: Mode) -> Result<(), Denial> {
-    let (Verdict::Allow(changes), Some(vhost)) = (&decision.verdict, decision.vhost) else { return Ok(()) };
+    let (Some(changes), Some(vhost)) = (decision.changes(), decision.vhost) else { return Ok(()) };
     if mode == Mode::Routed {
         return Err(Reason::NotFound
             .because(format!("only our own pages are served here; proxies ask at {AUTH_PATH}")));
@@ -217,7 +217,7 @@ fn check_allowed(decision: &Decision<'_>, request: &Request<'_>, mode: Mode) -> 
 
 fn encode(decision: Decision<'_>, sent: &HeaderMap, mode: Mode, options: Options) -> Reply {
     match (decision.verdict, decision.vhost) {
-        (Verdict::Allow(changes), Some(vhost)) => allow(&changes, vhost, sent, mode, options),
+        (Verdict::Allow(allowed), Some(vhost)) => allow(allowed.changes(), vhost, sent, mode, options),
         (Verdict::Respond(response), _) => respond(response, mode),
         (Verdict::Allow(_), None) => reply(StatusCode::FORBIDDEN, HeaderMap::new(), Body::empty()),
     }

@@ -1,0 +1,180 @@
+//! The fourth step: who is asking. The first credential that is present decides, and no other is tried.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::caller::{Caller, Credential};
+use super::log_entry::{LogEntry, Mode};
+use super::refusal::{Failure, LoginCause};
+use super::target::Target;
+use crate::identity::{FoundTokens, TokenLocation};
+use crate::policy::Trace;
+use crate::reply::{Denial, Reason};
+use crate::session::{Browser, Provider, Resumed, Session};
+use crate::snapshot::Snapshot;
+
+/// An anonymous request is not refused here, since its policy may be public.
+pub struct Authentication<'a> {
+    /// The error says why the request is anonymous.
+    pub caller: Result<Caller<'a>, Failure>,
+    /// The Set-Cookie lines of a refresh.
+    pub cookies: Vec<String>,
+}
+
+pub async fn authenticate<'a>(target: &Target<'a>, log: &mut LogEntry<'a>) -> Authentication<'a> {
+    let mut cookies = Vec::new();
+    let caller = match target.mode {
+        Mode::DryRun { claims: Some(claims) } => {
+            let identity = target.vhost.assume(claims, &target.snapshot.bindings.resources, target.now);
+            let caller = identity.map(|identity| Caller { identity, credential: Credential::Assumed });
+            caller.and_then(|caller| check_revocation(target, caller)).map_err(Failure::from)
+        }
+        _ => first_credential(target, &mut cookies, &mut log.trace).await,
+    };
+    log.trace.note("identity", || match &caller {
+        Ok(Caller { identity, .. }) => format!("`{}`, from the issuer `{}`", identity.user, identity.issuer),
+        Err(failure) => format!("none: {}", failure.denial.cause),
+    });
+    log.identity = caller.as_ref().ok().map(|caller| caller.identity.clone());
+    Authentication { caller, cookies }
+}
+
+/// Headers come first, then our session, and then other cookies.
+async fn first_credential<'a>(
+    target: &Target<'a>,
+    cookies: &mut Vec<String>,
+    trace: &mut Trace,
+) -> Result<Caller<'a>, Failure> {
+    let (vhost, trust) = (target.vhost, &target.vhost.binding.trust);
+    let is_cookie = |found: &FoundTokens<'_>| matches!(found.location, TokenLocation::Cookie { .. });
+    // Behind a login, applications often send a bearer token of their own.
+    let is_ours = |found: &FoundTokens<'_>| {
+        vhost.provider().is_none()
+            || is_cookie(found)
+            || found.tokens.iter().any(|token| trust.is_named_by(token, &target.snapshot.tokens))
+    };
+    let found = trust.presented(target.request).find(is_ours);
+    if let Some(found) = found.as_ref().filter(|found| !is_cookie(found)) {
+        return verify_token(target, found, trace).await.map_err(|denial| with_advice(target, denial).into());
+    }
+    if let Some(browser) = &vhost.browser
+        && let Some((provider, session)) = browser.provider().zip(target.open_session())
+    {
+        check_websocket_origin(target)?;
+        trace.note("identity", || "the request has a session".into());
+        return resume(target, (browser, provider), session, cookies).await;
+    }
+    let Some(found) = found else {
+        let denial = Reason::NoCredentials.because("the request has no credentials");
+        return Err(Failure::needing_login(denial, LoginCause::NoCredentials));
+    };
+    check_websocket_origin(target)?;
+    verify_token(target, &found, trace).await.map_err(|denial| match denial.reason {
+        Reason::TokenExpired | Reason::Revoked => Failure::needing_login(denial, LoginCause::SessionEnded),
+        _ => denial.into(),
+    })
+}
+
+async fn verify_token<'a>(
+    target: &Target<'a>,
+    found: &FoundTokens<'a>,
+    trace: &mut Trace,
+) -> Result<Caller<'a>, Denial> {
+    trace.note("identity", || format!("a token is in {}", found.location));
+    let Snapshot { tokens, bindings, .. } = target.snapshot;
+    let token = found.only()?;
+    let trust = &target.vhost.binding.trust;
+    let identity = trust.identify(token, found.location, tokens, &bindings.resources, target.now).await?;
+    check_revocation(target, Caller { identity, credential: Credential::Token(token) })
+}
+
+/// A page that sends a token of its own beside our session is refused for that token, which surprises people.
+fn with_advice(target: &Target<'_>, mut denial: Denial) -> Denial {
+    const ADVICE: &str = "`issuers: []`";
+    if denial.reason == Reason::InvalidToken
+        && !denial.cause.contains(ADVICE)
+        && target.open_session().is_some()
+    {
+        let cause = &denial.cause;
+        denial.cause = format!(
+            "{cause}. The request also has a session; if the token is the application's own, set {ADVICE} on the binding"
+        )
+        .into();
+    }
+    denial
+}
+
+async fn resume<'a>(
+    target: &Target<'a>,
+    (browser, provider): (&Browser, &Arc<Provider>),
+    session: Arc<Session>,
+    cookies: &mut Vec<String>,
+) -> Result<Caller<'a>, Failure> {
+    // Revocation is checked before a refresh too, which would drop a revoked group and spend the refresh token.
+    let caller = accept_session(target, browser, session.clone())?;
+    let (now, is_dry_run) = (target.now, target.mode.is_dry_run());
+    if !provider.needs_refresh(&session, now) || (is_dry_run && provider.is_live(&session, now)) {
+        return Ok(caller);
+    }
+    // A dry run must not use up the browser's refresh token.
+    let resumed = match is_dry_run {
+        true => Resumed::Ended,
+        false => {
+            let (reads, cache) = (&browser.claims_read, &target.snapshot.sessions);
+            Box::pin(provider.renew(session, reads, target.request, cache, now)).await
+        }
+    };
+    let (login_cause, cause) = match resumed {
+        Resumed::Live(session, lines) => {
+            *cookies = lines;
+            return accept_session(target, browser, session);
+        }
+        Resumed::Failed(denial, lines) => {
+            *cookies = lines;
+            return Err(denial.into());
+        }
+        Resumed::Ended => (LoginCause::SessionEnded, "the session has ended".into()),
+        Resumed::Refused(denial) => {
+            (LoginCause::RefreshRefused, format!("the session was not renewed: {}", denial.cause))
+        }
+    };
+    Err(Failure::needing_login(Reason::TokenExpired.because(cause), login_cause))
+}
+
+fn accept_session<'a>(
+    target: &Target<'a>,
+    browser: &Browser,
+    session: Arc<Session>,
+) -> Result<Caller<'a>, Failure> {
+    let is_whole = session.lacks(&browser.claims_read).next().map_or(Ok(()), |name| {
+        Err(Reason::TokenExpired.because(format!(
+            "the claim `{name}` is read here, but the session left it out for its size or lost it at a refresh"
+        )))
+    });
+    check_revocation(target, Caller::of_session(session))
+        .and_then(|caller| is_whole.map(|()| caller))
+        .map_err(|denial| Failure::needing_login(denial, LoginCause::SessionEnded))
+}
+
+/// Also tells the control plane of a user that it may not have seen yet.
+pub fn check_revocation<'a>(target: &Target<'_>, caller: Caller<'a>) -> Result<Caller<'a>, Denial> {
+    let (snapshot, identity) = (target.snapshot, &caller.identity);
+    if let Some(link) = &snapshot.link
+        && !identity.is_reported.load(Ordering::Relaxed)
+    {
+        identity.is_reported.store(link.seen.try_send(identity.clone()).is_ok(), Ordering::Relaxed);
+    }
+    snapshot.revocations.check(identity, caller.session().map(Session::id), &target.vhost.binding)?;
+    Ok(caller)
+}
+
+/// Browsers send cookies with any site's WebSocket, and apply no CORS to it.
+fn check_websocket_origin(target: &Target<'_>) -> Result<(), Denial> {
+    let request = target.request;
+    if request.is_websocket()
+        && !target.host.as_ref().is_some_and(|host| request.header_is_on("origin", host))
+    {
+        return Err(Reason::CrossOrigin.because("a WebSocket with a cookie needs an Origin on the same host"));
+    }
+    Ok(())
+}

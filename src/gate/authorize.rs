@@ -1,0 +1,195 @@
+//! The fifth step: whether the caller meets the policies and the hooks. Only this file can make a [`Permit`].
+
+use http::StatusCode;
+use serde_json::json;
+
+use super::authenticate::Authentication;
+use super::caller::Caller;
+use super::log_entry::LogEntry;
+use super::matching::Matched;
+use super::refusal::{Failure, LoginCause, Refused};
+use super::target::Target;
+use crate::hook::HookRequest;
+use crate::policy::{MatchedPolicies, Route};
+use crate::reply::{Denial, Reason};
+
+/// Proof that a request may go on.
+#[must_use]
+pub struct Permit<'a>(Granted<'a>);
+
+/// What goes with a permitted request.
+#[derive(Default)]
+pub struct Granted<'a> {
+    pub caller: Option<Caller<'a>>,
+    pub route: Option<&'a Route>,
+    /// Headers for the backend.
+    pub from_hooks: Vec<(String, String)>,
+    /// The value of the Authorization header.
+    pub backend_token: Option<String>,
+    /// The Set-Cookie lines of a refresh.
+    pub cookies: Vec<String>,
+}
+
+impl<'a> Permit<'a> {
+    pub fn into_granted(self) -> Granted<'a> {
+        self.0
+    }
+}
+
+pub async fn authorize<'a>(
+    target: &Target<'a>,
+    matched: &Matched<'a, '_>,
+    Authentication { caller, cookies }: Authentication<'a>,
+    log: &mut LogEntry<'a>,
+) -> Result<Permit<'a>, Refused<'a>> {
+    let (caller, why_anonymous) = match caller {
+        Ok(caller) => (Some(caller), None),
+        Err(failure) => (None, Some(failure)),
+    };
+    let mut granted = Granted { caller, route: matched.route, cookies, ..Granted::default() };
+    let outcome = check(target, &matched.policies, why_anonymous, &mut granted, log).await;
+    enforce(target, matched, outcome, granted, log)
+}
+
+/// A CORS preflight is excused from having a user, but not from `require_principals`.
+pub fn authorize_preflight<'a>(
+    target: &Target<'a>,
+    matched: &Matched<'a, '_>,
+    policies: &MatchedPolicies<'a, '_>,
+    log: &mut LogEntry<'a>,
+) -> Result<Permit<'a>, Refused<'a>> {
+    log.trace.note("identity", || "none is needed for a CORS preflight".into());
+    let binding = &target.vhost.binding;
+    let outcome =
+        target.test(None, &mut log.trace, |subject, trace| binding.check_peer(policies, subject, trace));
+    let granted = Granted { route: matched.route, ..Granted::default() };
+    enforce(target, matched, outcome.map_err(Failure::from), granted, log)
+}
+
+pub fn authorize_connection<'a>(target: &Target<'a>, log: &mut LogEntry<'a>) -> Result<Permit<'a>, Denial> {
+    target
+        .test(None, &mut log.trace, |subject, trace| target.vhost.binding.check_connection(subject, trace))?;
+    Ok(Permit(Granted::default()))
+}
+
+async fn check<'a>(
+    target: &Target<'a>,
+    policies: &MatchedPolicies<'a, '_>,
+    why_anonymous: Option<Failure>,
+    granted: &mut Granted<'a>,
+    log: &mut LogEntry<'a>,
+) -> Result<(), Failure> {
+    let binding = &target.vhost.binding;
+    policies.refusal()?;
+    let needs_identity = binding.needs_identity(policies);
+    if let Some(failure) = why_anonymous.filter(|_| needs_identity) {
+        return Err(failure);
+    }
+
+    let identity = granted.caller.as_ref().map(|caller| &*caller.identity);
+    let checked =
+        target.test(identity, &mut log.trace, |subject, trace| binding.check(policies, subject, trace));
+    if let Err((denial, rule)) = checked {
+        log.policy = rule.map(|rule| rule.name.as_str()).or(log.policy);
+        return Err(denial.into());
+    }
+
+    let hooks = binding.hooks_for(policies);
+    log.trace.establish("hooks", || hooks.iter().map(|(name, _)| *name).collect());
+    for (name, rule) in hooks {
+        let answer = Box::pin(ask_hook(target, name, &rule.name, granted, log)).await;
+        granted.from_hooks.extend(answer.inspect_err(|_| log.policy = Some(&rule.name))?);
+    }
+
+    if needs_identity {
+        granted.backend_token = mint(target, granted, log)?;
+    }
+    Ok(())
+}
+
+/// Under `enforce: false`, a 401 or a 403 is only logged.
+fn enforce<'a>(
+    target: &Target<'a>,
+    matched: &Matched<'a, '_>,
+    outcome: Result<(), Failure>,
+    granted: Granted<'a>,
+    log: &mut LogEntry<'a>,
+) -> Result<Permit<'a>, Refused<'a>> {
+    let Err(mut failure) = outcome else { return Ok(Permit(granted)) };
+    let (binding, denial) = (&target.vhost.binding, &mut failure.denial);
+    let is_waivable = matches!(denial.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)
+        && denial.reason != Reason::HookUnavailable;
+    if is_waivable && !binding.enforce {
+        log.denial = Some(failure.denial);
+        return Ok(Permit(granted));
+    }
+    if let Some(resource) = matched.resource.filter(|_| denial.scopes.is_empty()) {
+        denial.scopes = binding.scopes_to_ask_for(&matched.policies, &resource.scopes);
+    }
+    let mut refusal = failure.refusing(granted.caller, granted.cookies);
+    refusal.resource = matched.resource;
+    Err(refusal)
+}
+
+/// Returns the hook's headers for the backend.
+async fn ask_hook<'a>(
+    target: &Target<'a>,
+    name: &str,
+    policy: &str,
+    Granted { caller, route, .. }: &Granted<'a>,
+    log: &mut LogEntry<'a>,
+) -> Result<Vec<(String, String)>, Denial> {
+    if target.mode.is_dry_run() {
+        log.trace.note("hook", || format!("would ask `{name}`, and is taken to allow"));
+        return Ok(Vec::new());
+    }
+    let (request, binding) = (target.request, &target.vhost.binding);
+    let hook =
+        target.snapshot.hooks.get(name).ok_or_else(|| Reason::InternalError.because("a hook is missing"))?;
+    let labels = [
+        ("x-portcullis-binding", Some(binding.name.as_str())),
+        ("x-portcullis-policy", Some(policy)),
+        ("x-portcullis-route", route.map(|route| route.name.as_str())),
+    ];
+    let labels = labels.into_iter().filter_map(|(name, value)| Some((name, value?.to_owned())));
+    let identity = caller.as_ref().map(|caller| &*caller.identity);
+    let own =
+        caller.as_ref().and_then(|caller| caller.token().or(caller.session().map(|session| session.id())));
+    let credentials: Vec<&str> = own.into_iter().chain(request.headers.all("authorization")).collect();
+    let hook_request = HookRequest {
+        request,
+        headers: labels.chain(binding.headers.for_hook(identity, &binding.domain_roles(identity))).collect(),
+        is_forged: &|name| binding.headers.is_forged(name),
+        credential: &credentials.join("\n"),
+    };
+    let (outcome, answer) = hook.ask(hook_request).await;
+    log.hook_calls.push((&hook.name, outcome));
+    answer
+}
+
+/// The token for the route's backend, if it has an audience.
+fn mint(
+    target: &Target<'_>,
+    granted: &Granted<'_>,
+    log: &mut LogEntry<'_>,
+) -> Result<Option<String>, Failure> {
+    let Some(Route { audience: Some(audience), authenticated_only, .. }) = granted.route else {
+        return Ok(None);
+    };
+    let (Some(minter), Some(caller)) = (&target.snapshot.minter, &granted.caller) else {
+        return Err(Reason::InternalError.because("there is nothing to mint with").into());
+    };
+    let grant = minter.grant(&caller.identity, audience, *authenticated_only)?;
+    // Anyone can make up a dry run's claims, so it signs nothing.
+    if target.mode.is_dry_run() {
+        log.trace.note("mint", || format!("would sign {}", json!(grant)));
+        log.trace.establish("minted", || json!(grant));
+        return Ok(None);
+    }
+    minter.mint(&grant, target.now).map(Some).map_err(|denial| {
+        match target.request.cookies().any(|cookie| Some(cookie.value) == caller.token()) {
+            true => Failure::needing_login(denial, LoginCause::SessionEnded),
+            false => denial.into(),
+        }
+    })
+}

@@ -1,0 +1,151 @@
+//! What a refused client gets: a redirect to the login, an error page, or a problem document.
+
+use http::StatusCode;
+
+use super::log_entry::LogEntry;
+use super::metadata::with_cors;
+use super::refusal::{LoginCause, Refusal, Remedy};
+use super::target::{Input, Target};
+use crate::reply::{Denial, Notice, Reason, Response, clip};
+use crate::request::{Request, encode_component, host, is_local_path};
+use crate::session::LoginStart;
+use crate::snapshot::VirtualHost;
+
+pub fn without_binding(input: Input<'_>, denial: Denial, log: &mut LogEntry<'_>) -> Response {
+    let refusal = Refusal::under(None, denial);
+    let response = describe(input, None, &refusal);
+    log.denial = Some(refusal.denial);
+    response
+}
+
+/// If the login cannot be started, that failure becomes the denial.
+pub async fn to(target: &Target<'_>, mut refusal: Refusal<'_>, log: &mut LogEntry<'_>) -> Response {
+    let response = match redirect_to_login(target, &mut refusal).await {
+        Some(Ok(redirect)) => redirect,
+        Some(Err(denial)) => {
+            refusal.denial = denial;
+            describe(target.input, Some(target.vhost), &refusal)
+        }
+        None => describe(target.input, Some(target.vhost), &refusal),
+    };
+    log.denial = Some(refusal.denial);
+    response.with_fixed_headers(target.vhost.binding.headers.for_client()).with_cookies(refusal.cookies)
+}
+
+async fn redirect_to_login(
+    target: &Target<'_>,
+    refusal: &mut Refusal<'_>,
+) -> Option<Result<Response, Denial>> {
+    let (Remedy::Login(cause), request) = (&refusal.remedy, target.request) else { return None };
+    if refusal.denial.status != StatusCode::UNAUTHORIZED
+        || !request.is_navigation()
+        || refusal.resource.is_some()
+    {
+        return None;
+    }
+    let (browser, host) = (target.vhost.browser.as_ref()?, target.host.as_deref()?);
+    let needed_claims =
+        target.open_session().map(|session| session.lacks(&browser.claims_read).cloned().collect());
+    let start = LoginStart {
+        return_to: &request.way_back(host),
+        is_forced: *cause != LoginCause::NoCredentials,
+        needed_claims: needed_claims.unwrap_or_default(),
+    };
+    if *cause == LoginCause::SessionEnded {
+        refusal.cookies.extend(browser.expire_downstream(request));
+    }
+    Some(browser.redirect_to_login(request, &browser.origin(request, host), start, target.now).await)
+}
+
+fn describe(
+    Input { snapshot, request, .. }: Input<'_>,
+    vhost: Option<&VirtualHost>,
+    refusal: &Refusal<'_>,
+) -> Response {
+    let denial = &refusal.denial;
+    let mut response = match request.is_navigation() || matches!(refusal.remedy, Remedy::RetryLogin(_)) {
+        true => snapshot.branding.notice(denial.status, &error_page(request, vhost, refusal)),
+        false if request.is_grpc() => denial.one_line(),
+        false => denial.problem(),
+    };
+    for (name, value) in &denial.headers {
+        response = response.with(name.clone(), value.clone());
+    }
+    if let Some(challenge) = vhost.and_then(|vhost| challenge(&vhost.binding.name, refusal)) {
+        response = response.with("www-authenticate", challenge);
+    }
+    if refusal.resource.is_some() {
+        response = with_cors(response);
+    }
+    if denial.status == StatusCode::SERVICE_UNAVAILABLE {
+        response = response.with("retry-after", "5");
+    }
+    response
+}
+
+/// A hook's own challenge stands alone, unless clients must also learn of the resource (RFC 9728, 5.1).
+fn challenge(realm: &str, Refusal { denial, resource, .. }: &Refusal<'_>) -> Option<String> {
+    let challenge = denial.challenge(realm)?;
+    match resource {
+        Some(resource) => Some(format!("{challenge}, resource_metadata=\"{}\"", resource.metadata_url)),
+        None => denial.headers.iter().all(|(name, _)| name != "www-authenticate").then_some(challenge),
+    }
+}
+
+fn error_page(request: &Request<'_>, vhost: Option<&VirtualHost>, refusal: &Refusal<'_>) -> Notice {
+    let denial = &refusal.denial;
+    let facts = [("Reason", denial.reason.name().into()), ("Request ID", clip(request.id, 128).into_owned())];
+    Notice {
+        title: title(denial),
+        message: denial.detail().into(),
+        quote: denial.quote.clone(),
+        signed_in_as: refusal.caller.as_ref().map(|caller| caller.display_name()),
+        actions: actions(request, vhost, refusal),
+        facts: facts.into_iter().filter(|(_, value)| !value.is_empty()).collect(),
+        ..Notice::default()
+    }
+}
+
+/// The links on an error page. There is always at least one.
+fn actions(
+    request: &Request<'_>,
+    vhost: Option<&VirtualHost>,
+    Refusal { denial, remedy, caller, .. }: &Refusal<'_>,
+) -> Vec<(&'static str, String)> {
+    let sign_in = |path: &str| format!("/__proxy/sign-in?rd={}", encode_component(path));
+    let way_back = request.way_back(&host::normalize(request.authority).unwrap_or_default());
+    // nginx gets the page in a header, so a link in it must be of modest length.
+    let way_back = if is_local_path(&way_back) && way_back.len() <= 4096 { &way_back } else { "/" };
+    let has_provider = vhost.is_some_and(|vhost| vhost.provider().is_some());
+    let may_pass = denial.status.is_server_error() || denial.status == StatusCode::TOO_MANY_REQUESTS;
+    let mut actions = Vec::new();
+    match remedy {
+        Remedy::RetryLogin(path) => actions.push(("Try again", sign_in(path))),
+        _ if may_pass => actions.push(("Try again", way_back.into())),
+        _ => {}
+    }
+    if has_provider && denial.reason == Reason::ProviderUnavailable {
+        actions.push(("Sign in again", sign_in(way_back)));
+    }
+    let can_sign_out =
+        caller.as_ref().map_or(denial.reason == Reason::UserDisabled, |caller| caller.token().is_none());
+    if has_provider && can_sign_out {
+        actions.push(("Sign out", "/__proxy/sign-out".into()));
+    }
+    if actions.is_empty() {
+        actions.push((if way_back == "/" { "Try again" } else { "Go to the start page" }, "/".into()));
+    }
+    actions
+}
+
+fn title(denial: &Denial) -> &'static str {
+    match (denial.reason, denial.status) {
+        (Reason::LoginFailed | Reason::ProviderError | Reason::SessionTooLarge, _) => "Sign-in failed",
+        (_, StatusCode::UNAUTHORIZED) => "Sign-in required",
+        (_, StatusCode::FORBIDDEN) => "Access denied",
+        (_, StatusCode::NOT_FOUND) => "Not found",
+        (_, StatusCode::TOO_MANY_REQUESTS) => "Too many requests",
+        (_, status) if status.is_client_error() => "Bad request",
+        _ => "Temporarily unavailable",
+    }
+}

@@ -1,0 +1,92 @@
+//! The last step: how a permitted request is changed on its way to the backend.
+
+use smallvec::SmallVec;
+
+use super::authorize::{Granted, Permit};
+use super::caller::Caller;
+use super::target::Target;
+use crate::identity::TokenLocation;
+use crate::reply::{HeaderChanges, forbid_storing};
+use crate::request::cookies;
+
+/// The only way to say "allow". It takes a [`Permit`] to make one.
+pub struct Allowed<'a>(HeaderChanges<'a>);
+
+impl<'a> Allowed<'a> {
+    pub fn changes(&self) -> &HeaderChanges<'a> {
+        &self.0
+    }
+
+    pub fn into_changes(self) -> HeaderChanges<'a> {
+        self.0
+    }
+}
+
+pub fn forward<'a>(target: &Target<'a>, permit: Permit<'a>) -> Allowed<'a> {
+    let Granted { caller, route, from_hooks, backend_token, cookies } = permit.into_granted();
+    if target.request.is_bare_connection {
+        return Allowed(HeaderChanges::default());
+    }
+    let (binding, identity) = (&target.vhost.binding, caller.as_ref().map(|caller| &*caller.identity));
+    let mut changes = binding.headers.changes(target.request, identity, &binding.domain_roles(identity));
+    let has_audience = route.is_some_and(|route| route.audience.is_some());
+    remove_credentials(target, caller.as_ref().and_then(Caller::token), has_audience, &mut changes);
+    for lines in from_hooks.chunk_by(|a, b| a.0 == b.0) {
+        let values: Vec<&str> = lines.iter().map(|(_, value)| value.as_str()).collect();
+        if let Some(name) = binding.headers.own_names().find(|own| lines.iter().any(|(name, _)| name == own))
+        {
+            changes.put(name, values.join(", "));
+        }
+    }
+    if let Some(token) = backend_token {
+        changes.put("authorization", token);
+    }
+    if !cookies.is_empty() {
+        forbid_storing(&mut changes.for_client);
+        changes.cookies = cookies;
+    }
+    Allowed(changes)
+}
+
+/// Takes off our cookies, the verified token, and any other token that the backend could take for verified.
+fn remove_credentials<'a>(
+    target: &Target<'a>,
+    verified: Option<&str>,
+    has_audience: bool,
+    changes: &mut HeaderChanges<'a>,
+) {
+    let (request, binding, provider) = (target.request, &target.vhost.binding, target.vhost.provider());
+    // A backend with tokens of its own never sees a client's, whoever issued it.
+    if has_audience {
+        changes.strip("authorization");
+    }
+    let must_go = |token: &&str| match verified {
+        _ if has_audience => true,
+        Some(verified) if verified == *token => !binding.forward_credentials,
+        _ => binding.trust.is_named_by(token, &target.snapshot.tokens),
+    };
+    let mut token_cookies = SmallVec::<[&str; 2]>::new();
+    for found in binding.trust.presented(request) {
+        let is_verified = !found.is_ambiguous && found.tokens.first() == verified.as_ref();
+        match (found.location, found.tokens.iter().any(must_go)) {
+            (TokenLocation::Header { name, .. }, true) => changes.strip(name),
+            (TokenLocation::Cookie { name }, true) => token_cookies.push(name),
+            // A forwarded token may sit in a header with the identity prefix, such as X-Auth-Token.
+            (TokenLocation::Header { name, .. }, false) if is_verified => {
+                changes.remove.retain(|removed| !removed.eq_ignore_ascii_case(name));
+            }
+            (_, false) => {}
+        }
+    }
+    let is_credential = |cookie: &cookies::Cookie<'_>| {
+        token_cookies.contains(&cookie.name)
+            || provider.is_some_and(|provider| provider.owns_cookie(cookie.name))
+    };
+    let may_have_some = !token_cookies.is_empty() || provider.is_some();
+    if may_have_some && request.cookies().any(|cookie| is_credential(&cookie)) {
+        match cookies::without(request.cookies(), is_credential) {
+            rest if rest.is_empty() => changes.strip("cookie"),
+            rest => changes.set.push(("cookie".into(), rest.into())),
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! What a decision keeps only for the log, the metrics and `explain`. Steps write here, and none reads it back.
+
+use std::sync::Arc;
+
+use crate::hook::Outcome;
+use crate::identity::{Claims, Identity};
+use crate::policy::Trace;
+use crate::reply::Denial;
+
+#[derive(Clone, Copy)]
+pub enum Mode<'a> {
+    Live,
+    /// For `explain` and `test`. It records each step, and asks no hook, signs no token and renews no session.
+    /// The claims count as if a good token had carried them.
+    DryRun {
+        claims: Option<&'a Claims>,
+    },
+}
+
+impl Mode<'_> {
+    pub fn is_dry_run(self) -> bool {
+        matches!(self, Self::DryRun { .. })
+    }
+}
+
+#[derive(Default)]
+pub struct LogEntry<'a> {
+    pub policy: Option<&'a str>,
+    pub identity: Option<Arc<Identity>>,
+    /// Why the request was refused or, under `enforce: false`, would have been.
+    pub denial: Option<Denial>,
+    pub hook_calls: Vec<(&'a str, Outcome)>,
+    pub trace: Trace,
+}
+
+impl LogEntry<'_> {
+    pub fn new(mode: Mode<'_>) -> Self {
+        Self { trace: if mode.is_dry_run() { Trace::on() } else { Trace::default() }, ..Self::default() }
+    }
+}
