@@ -12,6 +12,7 @@ mod cli;
 mod clock;
 mod config;
 mod control;
+mod engine;
 #[cfg(any(fuzzing, test))]
 #[doc(hidden)]
 pub mod fuzz;

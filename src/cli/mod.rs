@@ -7,7 +7,6 @@ mod dry_run;
 mod explain;
 mod generate;
 mod keygen;
-mod reload;
 mod serve;
 mod test;
 mod validate;

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use hyper::body::Incoming;
 use tonic::codec::{BufferSettings, Codec};
@@ -24,20 +25,26 @@ const MAX_MESSAGE: usize = 4 << 20;
 
 type Reply = http::Response<InPieces<tonic::body::Body>>;
 
-pub struct Health(HealthReporter);
+/// Readiness, for both gRPC health and `/readyz`.
+pub struct Health {
+    reporter: HealthReporter,
+    pub is_ready: Arc<AtomicBool>,
+}
 
 impl Health {
     pub async fn set(&self, is_serving: bool) {
         let status = if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing };
         for service in ["", AUTHORIZATION] {
-            self.0.set_service_status(service, status).await;
+            self.reporter.set_service_status(service, status).await;
         }
+        self.is_ready.store(is_serving, Ordering::Relaxed);
     }
 
     /// Ends the `Watch` streams, which would hold up a drain.
-    pub async fn close(mut self) {
+    pub async fn close(&self) {
+        self.set(false).await;
         for service in ["", AUTHORIZATION] {
-            self.0.clear_service_status(service).await;
+            self.reporter.clone().clear_service_status(service).await;
         }
     }
 }
@@ -60,7 +67,7 @@ pub fn service(
             }
         }
     });
-    (service, Health(reporter))
+    (service, Health { reporter, is_ready: Arc::default() })
 }
 
 /// Tonic's generated server answers an oversized or garbled message with a gRPC error, which Envoy

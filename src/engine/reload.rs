@@ -1,4 +1,4 @@
-//! Reloads the configuration when it, or a file that it names, changes, and on SIGHUP.
+//! Reloads the configuration when it, or a file that it names, changes, and when the host asks.
 //!
 //! Files are polled. Change notifications miss swapped symlinks and do not cross every kind of mount.
 
@@ -6,10 +6,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::signal::unix::Signal;
+use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 use tracing::{error, info, warn};
 
+use super::ConfigSource;
 use crate::config::model::Server;
 use crate::config::{ControlSettings, FileStamp};
 use crate::control::Control;
@@ -21,33 +22,31 @@ const POLL_INTERVAL: Duration = Duration::from_millis(125);
 /// A file that is still being written may parse, and lack its last policies.
 const SETTLING_TIME: Duration = Duration::from_millis(250);
 
-pub struct Reloader<'a> {
-    control: Option<&'a Control>,
+pub struct Reloader {
+    control: Option<Arc<Control>>,
     gate: Arc<Gate>,
     path: PathBuf,
     /// The files as the last load, good or bad, found them.
     files: Vec<FileStamp>,
     log: ServerLog,
-    hangup: Signal,
     started_with: (Server, Option<Arc<ControlSettings>>),
 }
 
-impl<'a> Reloader<'a> {
+impl Reloader {
     pub fn new(
         gate: Arc<Gate>,
-        control: Option<&'a Control>,
-        (path, files): (PathBuf, Vec<FileStamp>),
+        control: Option<Arc<Control>>,
+        ConfigSource { path, files }: ConfigSource,
         log: ServerLog,
-        hangup: Signal,
     ) -> Self {
         let started_with = (gate.snapshot().server.clone(), gate.snapshot().control.clone());
-        Self { gate, control, path, files, log, hangup, started_with }
+        Self { gate, control, path, files, log, started_with }
     }
 
-    pub async fn run(mut self) {
+    pub async fn run(mut self, wanted: Arc<Notify>) {
         loop {
             tokio::select! {
-                _ = self.hangup.recv() => {}
+                () = wanted.notified() => {}
                 () = settled_change(&self.files) => {}
             }
             self.reload().await;
@@ -89,7 +88,7 @@ impl<'a> Reloader<'a> {
                 "changes to listeners, `threads`, `otlp_endpoint` and most of `control` take effect at the next start"
             );
         }
-        match self.control {
+        match &self.control {
             None => self.gate.replace(snapshot),
             Some(control) => {
                 if let Err(faults) = control.reload_file(snapshot).await {

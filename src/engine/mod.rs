@@ -1,0 +1,110 @@
+//! A running Portcullis: the gate, its listeners, the control plane and reloads.
+//!
+//! It handles no signal and never ends the process, so any program with a Tokio runtime can host it.
+
+mod reload;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tracing::{info, warn};
+
+use crate::config::FileStamp;
+use crate::control::Control;
+use crate::gate::Gate;
+use crate::snapshot::Snapshot;
+use crate::telemetry::{ServerLog, Telemetry};
+use crate::transport::{Listener, Protocol, Shutdown, forward_auth, grpc, operations};
+use reload::Reloader;
+
+/// Below Kubernetes' default grace period of 30 s.
+const DRAIN_LIMIT: Duration = Duration::from_secs(20);
+
+/// The configuration's path, and the state of each file that the first load read.
+pub struct ConfigSource {
+    pub path: PathBuf,
+    pub files: Vec<FileStamp>,
+}
+
+pub struct Engine {
+    pub gate: Arc<Gate>,
+    control: Option<Arc<Control>>,
+    health: Arc<grpc::Health>,
+    checks: Shutdown,
+    probes: Shutdown,
+    reload_wanted: Arc<Notify>,
+    tasks: JoinSet<()>,
+}
+
+impl Engine {
+    /// Returns once every listener is open. The engine reports itself ready later, when it has tried to get the keys.
+    pub async fn start(
+        snapshot: Snapshot,
+        source: ConfigSource,
+        telemetry: Telemetry,
+        log: ServerLog,
+    ) -> anyhow::Result<Self> {
+        let gate = Gate::new(snapshot, telemetry);
+        let control = match gate.snapshot().control.clone() {
+            Some(settings) => Some(Arc::new(Control::start(gate.clone(), settings).await?)),
+            None => None,
+        };
+        let (checks, probes) = (Shutdown::default(), Shutdown::default());
+        let health = listen(&gate, &checks, &probes).await?;
+        let (reload_wanted, mut tasks) = (Arc::new(Notify::new()), JoinSet::new());
+        tasks.spawn(become_ready(gate.clone(), control.clone(), health.clone()));
+        tasks.spawn(Reloader::new(gate.clone(), control.clone(), source, log).run(reload_wanted.clone()));
+        Ok(Self { gate, control, health, checks, probes, reload_wanted, tasks })
+    }
+
+    /// Reads the file again, even if it has not changed.
+    pub fn reload(&self) {
+        self.reload_wanted.notify_one();
+    }
+
+    /// Stops taking checks, and gives those under way time to finish. The probes answer until the end.
+    pub async fn stop(mut self) {
+        info!("draining");
+        self.tasks.shutdown().await;
+        self.health.close().await;
+        if !self.checks.drain(DRAIN_LIMIT).await {
+            warn!("some connections were still open after {DRAIN_LIMIT:?}");
+        }
+        if let Some(control) = &self.control {
+            control.stop().await;
+        }
+        self.probes.drain(Duration::from_secs(1)).await;
+    }
+}
+
+async fn listen(gate: &Arc<Gate>, checks: &Shutdown, probes: &Shutdown) -> anyhow::Result<Arc<grpc::Health>> {
+    let server = gate.snapshot().server.clone();
+    let grpc_listener = Listener::bind("server.grpc", &server.grpc).await?;
+    let http_listener = Listener::bind("server.http", &server.http).await?;
+    if let Some(settings) = server.forward_auth {
+        let listener = Listener::bind("server.forward_auth.listen", &settings.listen).await?;
+        info!(forward_auth = %listener.address, "listening");
+        listener.serve(Protocol::Http1, forward_auth::service(gate.clone(), settings), checks);
+    }
+    info!(grpc = %grpc_listener.address, http = %http_listener.address, "listening");
+    let (service, health) = grpc::service(gate.clone());
+    health.set(false).await;
+    let for_tls = gate.clone();
+    grpc_listener.with_tls(move || for_tls.snapshot().tls.clone()).serve(Protocol::Http2, service, checks);
+    http_listener.serve(Protocol::Http1, operations::router(gate.clone(), health.is_ready.clone()), probes);
+    Ok(Arc::new(health))
+}
+
+async fn become_ready(gate: Arc<Gate>, control: Option<Arc<Control>>, health: Arc<grpc::Health>) {
+    for issuer in gate.snapshot().issuers.values() {
+        issuer.keys.tried_once().await;
+    }
+    if let Some(control) = control {
+        control.wait_for_state().await;
+    }
+    health.set(true).await;
+    info!("ready");
+}
