@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use crate::gate::{self, Input, Mode, Verdict};
-use crate::identity::KeySet;
+use crate::jwt::KeySet;
 use crate::request::{Request, cookies, host, path};
 use crate::session::Sealer;
 use crate::snapshot::Snapshot;

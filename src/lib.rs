@@ -20,6 +20,8 @@ mod gate;
 mod generate;
 mod hook;
 mod identity;
+mod input;
+mod jwt;
 mod mint;
 mod outbound;
 mod policy;

@@ -22,7 +22,7 @@ use serde_json::Value;
 
 pub use layer::{Verified, VerifyLayer};
 
-use crate::identity::{Claims, PublishedKeys, Validity, scalar_text};
+use crate::jwt::{Claims, PublishedKeys, Validity, scalar_text};
 use crate::reply::{Denial, Reason};
 
 const CLOCK_SKEW: Duration = Duration::from_secs(5);
@@ -46,7 +46,7 @@ impl Verifier {
             keys: Arc::new(PublishedKeys::at(url)),
             issuer: issuer.into(),
             audience: [audience.into()],
-            token_type: crate::mint::DEFAULT_TOKEN_TYPE.into(),
+            token_type: crate::jwt::DEFAULT_TOKEN_TYPE.into(),
         })
     }
 
@@ -69,7 +69,7 @@ impl Verifier {
         if let Some((name, _, wanted)) = expected.iter().find(|(_, found, wanted)| *found != Some(wanted)) {
             return Err(Reason::InvalidToken.because(format!("`{name}` is not {wanted:?}")).into());
         }
-        Validity::read(&claims, &"aud".into())?.check(&self.audience, crate::clock::now(), CLOCK_SKEW)?;
+        Validity::read(&claims, claims.get("aud"))?.check(&self.audience, crate::clock::now(), CLOCK_SKEW)?;
         let caller = Caller::read(&claims)
             .ok_or_else(|| Reason::InvalidToken.because("`sub` or `permissions` is malformed"))?;
         needs.check(&caller)?;

@@ -4,7 +4,7 @@ use anyhow::Context;
 
 use crate::clock;
 use crate::gate::{Decision, Input, Mode, decide};
-use crate::identity::Claims;
+use crate::jwt::Claims;
 use crate::request::{Peers, Request, split_url};
 use crate::snapshot::Snapshot;
 

@@ -10,7 +10,7 @@ use serde_json::json;
 use super::dry_run::DryRun;
 use super::{BAD, ConfigFile, GOOD};
 use crate::gate::Decision;
-use crate::identity::Claims;
+use crate::jwt::Claims;
 
 #[derive(Args)]
 #[command(after_help = "Exits 0 for allow, 1 for deny, and 2 if it cannot decide.

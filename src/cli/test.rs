@@ -13,7 +13,7 @@ use super::dry_run::DryRun;
 use super::{BAD, ConfigFile, GOOD, count};
 use crate::config::{self, KeyPath};
 use crate::gate::Decision;
-use crate::identity::Claims;
+use crate::jwt::Claims;
 use crate::policy::Rank;
 use crate::request::split_url;
 use crate::snapshot::Snapshot;

@@ -58,7 +58,7 @@ impl Checker {
 
     pub(super) fn read_document(&mut self) -> Option<Node> {
         self.stamps.push(FileStamp::of(&self.file));
-        let bytes = text::read_bounded(&self.file, MAX_CONFIGURATION)
+        let bytes = crate::input::read_bounded(&self.file, MAX_CONFIGURATION)
             .map_err(|error| self.error(&KeyPath::ROOT, format!("cannot read the file: {error}")))
             .ok()?;
         let mut faults = Vec::new();
@@ -141,7 +141,7 @@ impl Checker {
     pub fn read_file(&mut self, at: &KeyPath, name: &Path) -> Option<Vec<u8>> {
         let path = self.resolve(name);
         self.stamps.push(FileStamp::of(&path));
-        let bytes = text::read_bounded(&path, MAX_NAMED_FILE);
+        let bytes = crate::input::read_bounded(&path, MAX_NAMED_FILE);
         self.accept(at, bytes.map_err(|error| format!("cannot read {}: {error}", path.display())))
     }
 
@@ -192,7 +192,8 @@ impl Checker {
 
     /// A secret of 32 bytes in base64.
     pub fn key(&mut self, at: &KeyPath, secret: &Secret) -> Option<[u8; 32]> {
-        let key = text::decode_leniently(&self.secret(at, secret)?).and_then(|bytes| bytes.try_into().ok());
+        let key =
+            crate::input::decode_leniently(&self.secret(at, secret)?).and_then(|bytes| bytes.try_into().ok());
         self.accept(at, key.ok_or("expected 32 bytes in base64; `portcullis keygen` makes them"))
     }
 

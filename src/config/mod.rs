@@ -24,7 +24,6 @@ pub use checker::{Checker, FileStamp};
 pub use control::{ControlSettings, Database, Role};
 pub use fault::{Fault, KeyPath, Report, Severity, closest};
 pub use schema::schema;
-pub use text::{decode_leniently, read_bounded};
 pub use values::{Listen, Secret, Span, TextOrList};
 
 use model::{Binding, Config, WITHOUT_DEFAULT};

@@ -13,7 +13,8 @@ use super::store::draft::Draft;
 use super::store::objects::{Binding, Fields, Provider, Registration};
 use super::store::state::State;
 use crate::gate::LOGOUT_PATH;
-use crate::identity::{Issuer, parse_object};
+use crate::identity::Issuer;
+use crate::jwt::parse_object;
 use crate::outbound;
 use crate::reply::clip;
 

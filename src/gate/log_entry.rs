@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use crate::hook::Outcome;
-use crate::identity::{Claims, Identity};
+use crate::identity::Identity;
+use crate::jwt::Claims;
 use crate::policy::Trace;
 use crate::reply::Denial;
 

@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::matching::RequestPath;
 use super::refusal::{Refusal, Refused};
 use super::target::Target;
-use crate::identity::Claims;
+use crate::jwt::Claims;
 use crate::reply::{Denial, Reason, Response, clip};
 use crate::request::{Request, is_token};
 use crate::snapshot::{SERVER_METADATA_PATH, VirtualHost};

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::{Claims, ClaimsRead, Identity};
+use super::{ClaimsRead, Identity};
 use crate::config::{Checker, KeyPath, TextOrList, model};
+use crate::jwt::{Claims, scalar_text, whole_seconds};
 use crate::reply::{Denial, Reason};
 
 /// A claim's literal top-level name, else a path of segments.
@@ -252,7 +253,7 @@ impl Mapping {
             ends_at: claims.get("exp").and_then(whole_seconds).unwrap_or(u64::MAX),
             issued_at: claims.get("iat").and_then(whole_seconds).unwrap_or(0).saturating_mul(1000),
             is_reported: false.into(),
-            claims: super::json::Packed::new(&claims),
+            claims: crate::jwt::Packed::new(&claims),
         })
     }
 
@@ -342,21 +343,6 @@ fn permissions(claim: Option<&Value>) -> Vec<(String, Vec<String>)> {
     };
     let members = claim.and_then(Value::as_object).into_iter().flatten();
     members.filter_map(|(audience, list)| Some((audience.clone(), texts(list)?))).collect()
-}
-
-/// A NumericDate may have a fraction, which is dropped.
-#[expect(clippy::cast_possible_truncation, reason = "the cast saturates")]
-pub fn whole_seconds(time: &Value) -> Option<u64> {
-    time.as_f64().map(|seconds| seconds as u64)
-}
-
-/// A string, number or boolean as text.
-pub fn scalar_text(value: &Value) -> Option<Cow<'_, str>> {
-    match value {
-        Value::String(text) => Some(text.into()),
-        Value::Number(_) | Value::Bool(_) => Some(value.to_string().into()),
-        _ => None,
-    }
 }
 
 /// A list's items, an object's keys, or one value alone.

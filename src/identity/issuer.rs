@@ -8,13 +8,12 @@ use std::time::{Duration, SystemTime};
 use serde_json::Value;
 
 use super::claims::{ClaimName, EmailTrust, Mapping};
-use super::key_source::{Discovery, KeySource, Location, ProviderClient};
-use super::key_store::KeyStore;
-use super::keys::{KeySet, is_symmetric};
-use super::token::Unverified;
-use super::validity::{Validity, is_logout_token};
-use super::{Claims, Identity, TokenLocation, issue_time};
+use super::{Identity, TokenLocation, issue_time};
 use crate::config::{Checker, KeyPath, model};
+use crate::jwt::{
+    Claims, Discovery, KeySet, KeySource, KeyStore, Location, ProviderClient, Unverified, Validity,
+    is_logout_token, is_symmetric,
+};
 use crate::outbound::{self, HttpClient, Roots};
 use crate::reply::{Denial, Reason, clip};
 
@@ -162,7 +161,7 @@ impl Issuer {
             )));
         }
         self.check_signature(&token).await?;
-        Validity::read_without_requiring_exp(&token.claims, &"aud".into())?.check(
+        Validity::read_without_requiring_exp(&token.claims, token.claims.get("aud"))?.check(
             &[client_id.to_owned()],
             now,
             self.written.clock_skew.0,
@@ -182,8 +181,10 @@ impl Issuer {
         if token.claims.contains_key("iss") && !self.is_called(token.issuer()) {
             return Err(invalid("its `iss` is another issuer".into()));
         }
-        let (mut validity, client) =
-            (Validity::read_without_requiring_exp(&token.claims, &"aud".into())?, [client_id.to_owned()]);
+        let (mut validity, client) = (
+            Validity::read_without_requiring_exp(&token.claims, token.claims.get("aud"))?,
+            [client_id.to_owned()],
+        );
         if !token.claims.contains_key("aud") {
             validity.audiences = client.to_vec();
         }
@@ -247,7 +248,7 @@ impl Issuer {
         has_required_type: bool,
         issued_at: impl FnOnce(u64) -> u64,
     ) -> Result<Verified, Denial> {
-        let validity = Validity::read(&claims, &self.audience_claim)?;
+        let validity = Validity::read(&claims, self.audience_claim.find(&claims))?;
         let is_bound = claims.get("cnf").is_some_and(|confirmation| !confirmation.is_null());
         let mut identity = self.mapping.identity(claims)?;
         identity.issued_at = issued_at(identity.issued_at);

@@ -6,37 +6,25 @@ mod claims_read;
 mod fingerprint;
 mod issue_time;
 mod issuer;
-mod json;
-mod key_source;
-mod key_store;
-mod keys;
 mod locations;
-mod published;
 mod resources;
-mod token;
 mod trust;
-mod validity;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 pub use cache::TokenCache;
-pub use claims::{ClaimName, EmailTrust, Mapping, scalar_text, whole_seconds};
+pub use claims::{ClaimName, EmailTrust, Mapping};
 pub use claims_read::ClaimsRead;
 pub use fingerprint::{Fingerprint, fingerprint};
 pub use issuer::{Issuer, Issuers};
-pub use json::parse_object;
-#[cfg(any(fuzzing, test))]
-pub use keys::KeySet;
 pub use locations::{FoundTokens, TokenLocation};
-pub use published::PublishedKeys;
 pub use resources::ResourceIdentifiers;
 pub use trust::TrustedIssuers;
-pub use validity::{Validity, is_logout_token};
 
-pub type Claims = Map<String, Value>;
+use crate::jwt::{Claims, Packed};
 
 /// Who is asking. The private field keeps every other module from making one.
 pub struct Identity {
@@ -64,7 +52,7 @@ pub struct Identity {
     pub issued_at: u64,
     /// Whether the control plane has been told of this user.
     pub is_reported: AtomicBool,
-    claims: json::Packed,
+    claims: Packed,
 }
 
 impl Identity {

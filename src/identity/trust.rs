@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::issuer::Verified;
-use super::token::{self, Unverified};
-use super::{Claims, FoundTokens, Identity, Issuer, Issuers, ResourceIdentifiers, TokenLocation};
+use super::{FoundTokens, Identity, Issuer, Issuers, ResourceIdentifiers, TokenLocation};
 use super::{TokenCache, fingerprint};
 use crate::config::{Checker, KeyPath, closest, model};
+use crate::jwt::{Claims, Unverified, check_length, claimed_issuer};
 use crate::reply::{Denial, Reason, clip};
 use crate::request::Request;
 
@@ -82,7 +82,7 @@ impl TrustedIssuers {
         let is_trusted = |iss: &str| self.issuers.iter().any(|issuer| issuer.is_called(iss));
         match cache.get(&fingerprint(token)) {
             Some(known) => is_trusted(&known.iss),
-            None => token::claimed_issuer(token).is_some_and(|iss| is_trusted(&iss)),
+            None => claimed_issuer(token).is_some_and(|iss| is_trusted(&iss)),
         }
     }
 
@@ -94,7 +94,7 @@ impl TrustedIssuers {
         resources: &ResourceIdentifiers,
         now: SystemTime,
     ) -> Result<Arc<Identity>, Denial> {
-        token::check_length(token)?;
+        check_length(token)?;
         let key = fingerprint(token);
         let known = cache.get(&key);
         let mut parsed = None;

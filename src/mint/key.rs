@@ -122,7 +122,7 @@ mod tests {
     /// The key of RFC 8037, appendix A.
     #[test]
     fn the_id_is_the_published_thumbprint() {
-        let seed = crate::config::decode_leniently("nWGxne_9WmC6hEr0kuwsxERJxWl7MmkZcDusAxyuf2A").unwrap();
+        let seed = crate::input::decode_leniently("nWGxne_9WmC6hEr0kuwsxERJxWl7MmkZcDusAxyuf2A").unwrap();
         let key = SigningKey::Ed25519(Ed25519KeyPair::from_seed_unchecked(&seed).unwrap());
         assert_eq!(key.id(), "kPrK_qmxVWaYVA9wwBF6Iuo3vVzz7TxHCTwXBygrS4k");
     }

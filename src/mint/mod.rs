@@ -17,10 +17,10 @@ pub use key::{KeyKind, generate_key};
 use crate::clock::since_epoch;
 use crate::config::{Checker, KeyPath, model};
 use crate::identity::Identity;
+use crate::jwt::DEFAULT_TOKEN_TYPE;
 use crate::reply::{Denial, Reason};
 use key::SigningKey;
 
-pub const DEFAULT_TOKEN_TYPE: &str = "gateway_access";
 const CACHE_BYTES: u64 = 8 << 20;
 
 pub struct Minter {

@@ -10,7 +10,8 @@ use serde_json::Value;
 use super::script::Script;
 use super::{Subject, Trace};
 use crate::config::{Checker, KeyPath, closest, model};
-use crate::identity::{ClaimsRead, scalar_text};
+use crate::identity::ClaimsRead;
+use crate::jwt::scalar_text;
 use crate::reply::{Denial, Reason};
 
 /// All of them must hold.

@@ -7,7 +7,8 @@ use percent_encoding::percent_encode_byte;
 use serde_json::Value;
 
 use crate::config::{Checker, KeyPath, model};
-use crate::identity::{ClaimName, ClaimsRead, Identity, scalar_text};
+use crate::identity::{ClaimName, ClaimsRead, Identity};
+use crate::jwt::scalar_text;
 use crate::reply::HeaderChanges;
 use crate::request::{Request, is_token};
 

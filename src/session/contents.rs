@@ -8,7 +8,7 @@ use tracing::warn;
 use super::oauth::Tokens;
 use super::{Provider, proto};
 use crate::clock::millis;
-use crate::identity::{Claims, parse_object};
+use crate::jwt::{Claims, parse_object};
 
 /// Claims that nothing reads are kept up to this many bytes together, so that a new rule rarely needs a new login.
 const ROOM_FOR_UNREAD_CLAIMS: usize = 2 << 10;

@@ -9,7 +9,8 @@ use url::Url;
 
 use super::oauth::{self, Client, Grant, Tokens};
 use crate::config::{Checker, KeyPath, model};
-use crate::identity::{Claims, EmailTrust, Identity, Mapping};
+use crate::identity::{EmailTrust, Identity, Mapping};
+use crate::jwt::Claims;
 use crate::outbound::{HttpClient, below};
 use crate::reply::{Denial, Reason};
 

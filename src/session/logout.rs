@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::{Provider, Session};
 use crate::clock::millis;
-use crate::identity::{is_logout_token, whole_seconds};
+use crate::jwt::{is_logout_token, whole_seconds};
 use crate::policy::Revocation;
 use crate::reply::{Denial, Reason};
 

@@ -11,7 +11,7 @@ use serde_json::Value;
 use url::Url;
 use url::form_urlencoded::byte_serialize;
 
-use crate::identity::{Claims, scalar_text};
+use crate::jwt::{Claims, scalar_text};
 use crate::outbound::{self, HttpClient};
 use crate::reply::{Denial, Reason, clip};
 

@@ -8,7 +8,8 @@ use tracing::warn;
 use url::Url;
 
 use super::oauth::{self, Client, Grant, Tokens};
-use crate::identity::{Claims, Issuer, parse_object};
+use crate::identity::Issuer;
+use crate::jwt::{Claims, parse_object};
 use crate::reply::{Denial, Reason};
 
 /// These are about the token, not the user.

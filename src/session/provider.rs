@@ -14,7 +14,8 @@ use super::oauth::{Client, Grant, Tokens};
 use super::oidc::Oidc;
 use super::seal::Sealer;
 use crate::config::{Checker, KeyPath, Secret, closest, model};
-use crate::identity::{Claims, ClaimsRead, Identity, Issuer, Issuers};
+use crate::identity::{ClaimsRead, Identity, Issuer, Issuers};
+use crate::jwt::Claims;
 use crate::reply::{Denial, Reason};
 use crate::request::is_token;
 

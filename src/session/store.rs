@@ -9,7 +9,8 @@ use quick_cache::sync::Cache;
 use super::refresh::{Outcome, Refreshes, Urgency};
 use super::{Provider, proto};
 use crate::clock::millis;
-use crate::identity::{ClaimsRead, Fingerprint, Identity, fingerprint, parse_object};
+use crate::identity::{ClaimsRead, Fingerprint, Identity, fingerprint};
+use crate::jwt::parse_object;
 use crate::reply::{Denial, Reason};
 use crate::request::{Origin, Request};
 

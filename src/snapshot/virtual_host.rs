@@ -7,7 +7,8 @@ use std::time::SystemTime;
 use smallvec::SmallVec;
 
 use crate::config::{Checker, KeyPath, model};
-use crate::identity::{Claims, Identity, ResourceIdentifiers};
+use crate::identity::{Identity, ResourceIdentifiers};
+use crate::jwt::Claims;
 use crate::policy::{Binding, METADATA_PATH};
 use crate::reply::{App, Denial};
 use crate::session::{Browser, Provider, Providers};

@@ -8,6 +8,7 @@ use serde::Deserialize;
 
 use super::seconds;
 use crate::config::values::{Secret, Span, TextOrList};
+use crate::jwt::Algorithm;
 
 /// An identity provider whose tokens can be trusted.
 #[derive(Clone, Deserialize, JsonSchema, PartialEq)]
@@ -99,25 +100,4 @@ pub struct Claims {
     pub authz_version: Option<TextOrList>,
     /// The provider's id for the login. Default: `sid`.
     pub session_id: Option<TextOrList>,
-}
-
-/// A JWS algorithm (RFC 7518, RFC 8037). `none` is not one.
-#[derive(Clone, Copy, Debug, Deserialize, JsonSchema, PartialEq)]
-#[serde(rename_all = "UPPERCASE")]
-pub enum Algorithm {
-    Rs256,
-    Rs384,
-    Rs512,
-    Ps256,
-    Ps384,
-    Ps512,
-    Es256,
-    Es384,
-    Es512,
-    // RFC 9864 gives EdDSA on Ed25519 a name of its own.
-    #[serde(rename = "EdDSA", alias = "Ed25519")]
-    EdDsa,
-    Hs256,
-    Hs384,
-    Hs512,
 }

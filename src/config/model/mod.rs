@@ -17,7 +17,7 @@ pub use backend::{Certificate, Resource, Route, RouteProfile, Signing};
 pub use binding::{Action, Binding, Policy, Requirements, WITHOUT_DEFAULT};
 pub use control::{Control, Portal};
 pub use hook::{ClientTls, FailMode, Hook, HookBody};
-pub use issuer::{Algorithm, Claims, Issuer, TokenPlace};
+pub use issuer::{Claims, Issuer, TokenPlace};
 pub use provider::{Branding, GitHub, Provider};
 pub use server::{DecisionLog, Dialect, ForwardAuth, LogLevel, Server, Tls};
 

@@ -30,7 +30,7 @@ impl CacheFile {
 
     pub fn read(&self) -> Result<Option<Update>> {
         let read = || {
-            let bytes = match crate::config::read_bounded(&self.path, 1 << 30) {
+            let bytes = match crate::input::read_bounded(&self.path, 1 << 30) {
                 Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
                 bytes => bytes?,
             };

@@ -9,7 +9,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::config::{decode_leniently, read_bounded};
+use crate::input::{decode_leniently, read_bounded};
 use crate::session::{Sealer, random_secret};
 
 pub struct Cipher(Sealer);

@@ -132,7 +132,7 @@ impl KeyStore {
     }
 
     /// Fetches the keys again if the token may be signed by a new one. Returns their generation.
-    pub(super) async fn check_signature(&self, token: &Unverified<'_>) -> Result<u64, Denial> {
+    pub async fn check_signature(&self, token: &Unverified<'_>) -> Result<u64, Denial> {
         let check = || self.with_current(|keys| keys.set.verify(token).map(|()| keys.generation));
         let outcome = match check() {
             Err(_) | Ok(Err(Mismatch::UnknownKey)) => {

@@ -1,5 +1,6 @@
 //! JSON from outside, with its nesting bounded.
 
+use std::borrow::Cow;
 use std::sync::OnceLock;
 
 use serde_json::Value;
@@ -62,4 +63,19 @@ fn value_weight(value: &Value) -> usize {
             Value::Object(members) => weight(members),
             _ => 0,
         }
+}
+
+/// A NumericDate may have a fraction, which is dropped.
+#[expect(clippy::cast_possible_truncation, reason = "the cast saturates")]
+pub fn whole_seconds(time: &Value) -> Option<u64> {
+    time.as_f64().map(|seconds| seconds as u64)
+}
+
+/// A string, number or boolean as text.
+pub fn scalar_text(value: &Value) -> Option<Cow<'_, str>> {
+    match value {
+        Value::String(text) => Some(text.into()),
+        Value::Number(_) | Value::Bool(_) => Some(value.to_string().into()),
+        _ => None,
+    }
 }

@@ -11,7 +11,7 @@ use url::Url;
 
 use super::keys::MAX_SET_BYTES;
 use super::{Claims, json};
-use crate::config::read_bounded;
+use crate::input::read_bounded;
 use crate::outbound::{self, HttpClient};
 use crate::reply::clip;
 

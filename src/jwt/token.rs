@@ -5,8 +5,8 @@ use base64::{Engine, alphabet};
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::Algorithm;
 use super::{Claims, json};
-use crate::config::model::Algorithm;
 use crate::reply::{Denial, Reason};
 
 const MAX_LENGTH: usize = 32 << 10;
@@ -80,7 +80,7 @@ fn decode_part(name: &str, part: &str) -> Result<Claims, Denial> {
 
 /// The `iss` of anything that a backend might take for a JWT, however broken it is otherwise.
 pub fn claimed_issuer(token: &str) -> Option<String> {
-    let payload = crate::config::decode_leniently(token.split('.').nth(1)?)?;
+    let payload = crate::input::decode_leniently(token.split('.').nth(1)?)?;
     let mut claims: Claims = serde_json::from_slice(&payload).ok()?;
     match claims.remove("iss")? {
         Value::String(issuer) => Some(issuer),

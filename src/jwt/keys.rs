@@ -4,10 +4,10 @@ use aws_lc_rs::hmac;
 use aws_lc_rs::signature::{self, ParsedPublicKey, RsaParameters, RsaPublicKeyComponents};
 use serde_json::Value;
 
+use super::Algorithm;
 use super::token::{self, Unverified};
 use super::{json, scalar_text};
-use crate::config::decode_leniently;
-use crate::config::model::Algorithm;
+use crate::input::decode_leniently;
 
 pub const MAX_SET_BYTES: u64 = 1 << 20;
 const MAX_KEYS: usize = 1000;

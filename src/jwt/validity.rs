@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::Value;
 
-use super::{ClaimName, Claims};
+use super::Claims;
 use crate::clock::since_epoch;
 use crate::reply::{Denial, Reason, clip};
 
@@ -15,19 +15,19 @@ pub struct Validity {
 }
 
 impl Validity {
-    pub fn read(claims: &Claims, audience_claim: &ClaimName) -> Result<Self, Denial> {
+    pub fn read(claims: &Claims, audience: Option<&Value>) -> Result<Self, Denial> {
         if !claims.contains_key("exp") {
             return Err(Reason::InvalidToken.because("the token has no `exp`"));
         }
-        Self::read_without_requiring_exp(claims, audience_claim)
+        Self::read_without_requiring_exp(claims, audience)
     }
 
-    pub fn read_without_requiring_exp(claims: &Claims, audience_claim: &ClaimName) -> Result<Self, Denial> {
+    pub fn read_without_requiring_exp(claims: &Claims, audience: Option<&Value>) -> Result<Self, Denial> {
         let time = |name: &str| {
             let not_a_number = || Reason::InvalidToken.because(format!("`{name}` is not a number"));
             claims.get(name).map(|value| value.as_f64().ok_or_else(not_a_number)).transpose()
         };
-        let audiences = match audience_claim.find(claims) {
+        let audiences = match audience {
             Some(Value::Array(list)) => list.iter().filter_map(Value::as_str).map(String::from).collect(),
             single => single.and_then(Value::as_str).map(String::from).into_iter().collect(),
         };
