@@ -4,11 +4,12 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+use http::header::WWW_AUTHENTICATE;
+use http::{HeaderValue, Request, Response, StatusCode};
 use tower::{Layer, Service};
 
 use super::{Needs, Verifier};
+use crate::authorization::bearer_token;
 
 /// Made by [`Verifier::layer`].
 #[derive(Clone)]
@@ -59,13 +60,6 @@ where
             inner.call(Request::from_parts(head, body)).await
         })
     }
-}
-
-fn bearer_token(headers: &HeaderMap) -> Option<&str> {
-    let mut values = headers.get_all(AUTHORIZATION).iter();
-    let (scheme, token) =
-        values.next().filter(|_| values.next().is_none())?.to_str().ok()?.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then_some(token.trim())
 }
 
 fn refusal<Out: Default>(status: StatusCode) -> Response<Out> {

@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use crate::authorization::{BEARER, after_prefix};
 use crate::config::{Checker, KeyPath, model};
 use crate::reply::{Denial, Reason};
 use crate::request::{Request, is_token};
@@ -42,7 +43,7 @@ impl TokenLocation {
         checker: &mut Checker,
     ) -> Vec<Self> {
         let Some(written) = written else {
-            return vec![Self::Header { name: "authorization".into(), prefix: "bearer ".into() }];
+            return vec![Self::Header { name: "authorization".into(), prefix: BEARER.into() }];
         };
         if written.is_empty() {
             checker.error(at, "the list is empty; name a header or a cookie, or remove the key");
@@ -89,14 +90,6 @@ impl TokenLocation {
         }
         (!tokens.is_empty()).then_some(FoundTokens { location: self, tokens, is_ambiguous: values > 1 })
     }
-}
-
-/// Any run of blanks stands for the space at the end of a prefix, as lenient backends read it.
-fn after_prefix<'a>(value: &'a str, prefix: &str) -> Option<&'a str> {
-    let word = prefix.trim_ascii_end();
-    let (head, rest) = value.split_at_checked(word.len())?;
-    let is_separated = word.len() == prefix.len() || rest.starts_with([' ', '\t']);
-    (head.eq_ignore_ascii_case(word) && is_separated).then(|| rest.trim_ascii_start())
 }
 
 impl std::fmt::Display for TokenLocation {

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use axum::extract::Request;
-use http::header::AUTHORIZATION;
 use http::{HeaderMap, Method, StatusCode};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -13,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::operation::Operation;
 use super::{Answer, SYNC_TIMEOUT};
+use crate::authorization::bearer_token;
 use crate::config::{self, Checker};
 use crate::control::problem::Problem;
 use crate::control::replication::leader::{AuditEvent, Leader};
@@ -57,7 +57,7 @@ impl Call {
     ) -> Answer<Self> {
         let (head, body) = request.into_parts();
         let unknown = || Problem::new(StatusCode::UNAUTHORIZED, "a valid bearer token is required");
-        let token = bearer(&head.headers).ok_or_else(unknown)?;
+        let token = bearer_token(&head.headers).ok_or_else(unknown)?;
         // Another node may have just made or withdrawn this token, or what the call is about.
         let is_current = matches!(tokio::time::timeout(SYNC_TIMEOUT, leader.sync()).await, Ok(Ok(())));
         let actor = authenticate(token, &leader).ok_or_else(unknown)?;
@@ -139,11 +139,6 @@ impl Call {
             request: self.body.iter().map(shown).collect(),
         }
     }
-}
-
-fn bearer(headers: &HeaderMap) -> Option<&str> {
-    let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then_some(token.trim())
 }
 
 /// A service account's token is its id, a dot and a secret.
