@@ -44,7 +44,10 @@ impl SigningKey {
             "expected an unencrypted `BEGIN PRIVATE KEY` block; `portcullis keygen signing` makes one, \
              and `openssl pkcs8 -topk8 -nocrypt` converts other forms"
         })?;
-        let der = der.secret_pkcs8_der();
+        Self::from_pkcs8(der.secret_pkcs8_der())
+    }
+
+    pub fn from_pkcs8(der: &[u8]) -> Result<Self, &'static str> {
         EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, der)
             .map(Self::P256)
             .or_else(|_| Ed25519KeyPair::from_pkcs8(der).map(Self::Ed25519))
@@ -60,7 +63,13 @@ impl SigningKey {
         }
     }
 
-    pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, Unspecified> {
+    /// A JWT in its compact form.
+    pub fn sign_token(&self, header: &Value, claims: &Value) -> Result<String, Unspecified> {
+        let text = format!("{}.{}", base64(header.to_string()), base64(claims.to_string()));
+        Ok(format!("{text}.{}", base64(self.sign(text.as_bytes())?)))
+    }
+
+    fn sign(&self, message: &[u8]) -> Result<Vec<u8>, Unspecified> {
         match self {
             Self::P256(pair) => Ok(pair.sign(&SystemRandom::new(), message)?.as_ref().to_vec()),
             Self::Ed25519(pair) => Ok(pair.try_sign(message)?.as_ref().to_vec()),

@@ -12,14 +12,13 @@ use quick_cache::sync::Cache;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-pub use key::{KeyKind, generate_key};
+pub use key::{KeyKind, SigningKey, generate_key};
 
 use crate::clock::since_epoch;
 use crate::config::{Checker, KeyPath, model};
 use crate::identity::Identity;
 use crate::jwt::DEFAULT_TOKEN_TYPE;
 use crate::reply::{Denial, Reason};
-use key::SigningKey;
 
 const CACHE_BYTES: u64 = 8 << 20;
 
@@ -30,8 +29,8 @@ pub struct Minter {
     token_type: String,
     ttl: u64,
     key: SigningKey,
-    /// In base64. It names the key.
-    header: String,
+    /// It names the key.
+    header: Value,
     /// By the JSON of the [`Grant`]. A new key gets a new cache.
     cache: Arc<Cache<Vec<u8>, Minted, ByMemory>>,
 }
@@ -103,8 +102,7 @@ impl Minter {
         if let Some(claims) = claims.as_object_mut() {
             claims.extend([("iat".into(), issued_at.into()), ("exp".into(), ends_at.into())]);
         }
-        let text = format!("{}.{}", self.header, base64(claims.to_string()));
-        let authorization = format!("Bearer {text}.{}", base64(self.key.sign(text.as_bytes())?));
+        let authorization = format!("Bearer {}", self.key.sign_token(&self.header, &claims)?);
         self.cache.insert(key, Minted { authorization: authorization.clone(), issued_at, ends_at });
         Ok(authorization)
     }
@@ -133,7 +131,7 @@ impl Minter {
         let mut published: Vec<Value> = keys.iter().map(SigningKey::public_jwk).collect();
         published.dedup();
         let key = keys.into_iter().next()?;
-        let header = base64(json!({"alg": key.algorithm(), "kid": key.id(), "typ": token_type}).to_string());
+        let header = json!({"alg": key.algorithm(), "kid": key.id(), "typ": token_type});
         let same_key = earlier.filter(|earlier| earlier.header == header);
         Some(Self {
             key_set: json!({"keys": published}),

@@ -4,26 +4,23 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use askama::Template;
-use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use axum::extract::{Query, State};
 use axum::response::Html;
 use axum::routing::{get, post};
 use axum::{Form, Json, Router};
 use http::StatusCode;
-use jsonwebtoken::jwk::Jwk;
-use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde::Deserialize;
 use serde_json::json;
 use url::Url;
 
 use crate::clock;
+use crate::mint::{KeyKind, SigningKey, generate_key};
 
 pub const CLIENT_ID: &str = "demo";
 
 pub struct Provider {
     pub url: String,
-    key: EncodingKey,
-    public_key: Jwk,
+    key: SigningKey,
 }
 
 #[derive(Deserialize)]
@@ -50,9 +47,8 @@ struct LoginPage {
 
 impl Provider {
     pub fn new(url: String) -> anyhow::Result<Arc<Self>> {
-        let pair = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)?;
-        let key = EncodingKey::from_ec_der(pair.to_pkcs8v1()?.as_ref());
-        Ok(Arc::new(Self { url, public_key: Jwk::from_encoding_key(&key, Algorithm::ES256)?, key }))
+        let key = SigningKey::from_pkcs8(&generate_key(KeyKind::P256)?).map_err(anyhow::Error::msg)?;
+        Ok(Arc::new(Self { url, key }))
     }
 
     pub fn token(&self, user: &str, groups: &str) -> anyhow::Result<String> {
@@ -68,7 +64,7 @@ impl Provider {
             "sub": user,
             "groups": groups.split(',').collect::<Vec<_>>(),
         });
-        Ok(jsonwebtoken::encode(&Header::new(Algorithm::ES256), &claims, &self.key)?)
+        Ok(self.key.sign_token(&json!({"alg": self.key.algorithm(), "kid": self.key.id()}), &claims)?)
     }
 
     /// The code is the ID token itself, which spares the demo any state.
@@ -103,7 +99,7 @@ impl Provider {
             async |Form(form): Form<HashMap<String, String>>| Json(json!({"id_token": form.get("code")}));
         Router::new()
             .route("/.well-known/openid-configuration", get(Json(discovery)))
-            .route("/jwks", get(Json(json!({"keys": [self.public_key]}))))
+            .route("/jwks", get(Json(json!({"keys": [self.key.public_jwk()]}))))
             .route("/mint", get(mint))
             .route("/authorize", get(authorize))
             .route("/token", post(token))
