@@ -1,5 +1,9 @@
 //! Compiles our own protobuf messages. `protox` does the parsing, so no `protoc` is needed.
 
+#[cfg(not(feature = "server"))]
+fn main() {}
+
+#[cfg(feature = "server")]
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
     let messages = protox::compile(["check.proto", "session.proto"], ["proto"])?;

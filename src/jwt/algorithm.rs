@@ -3,7 +3,8 @@
 use serde::Deserialize;
 
 /// A JWS algorithm (RFC 7518, RFC 8037). `none` is not one.
-#[derive(Clone, Copy, Debug, Deserialize, schemars::JsonSchema, PartialEq)]
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
+#[cfg_attr(feature = "server", derive(schemars::JsonSchema))]
 #[serde(rename_all = "UPPERCASE")]
 pub enum Algorithm {
     Rs256,

@@ -13,6 +13,7 @@ use tokio_rustls::rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
     SignatureScheme,
 };
+#[cfg(feature = "server")]
 use tonic::transport::{ClientTlsConfig, Endpoint, Identity};
 
 pub fn crypto_provider() -> Arc<CryptoProvider> {
@@ -96,6 +97,7 @@ impl ClientTls {
         Ok(config)
     }
 
+    #[cfg(feature = "server")]
     pub fn for_grpc(&self, endpoint: Endpoint) -> Result<Endpoint, String> {
         let mut tls = ClientTlsConfig::new();
         if let Some((certificate, key)) = &self.identity {

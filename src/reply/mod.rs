@@ -1,6 +1,7 @@
 //! What a decision tells the proxy: changes to an allowed request, or a complete response.
 
 mod denial;
+#[cfg(feature = "server")]
 mod page;
 
 use std::borrow::Cow;
@@ -8,6 +9,7 @@ use std::borrow::Cow;
 use http::StatusCode;
 
 pub use denial::{Denial, Reason};
+#[cfg(feature = "server")]
 pub use page::{App, Branding, CleanupReport, Notice};
 
 pub type Header<'a> = (Cow<'a, str>, Cow<'a, str>);
