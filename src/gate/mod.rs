@@ -13,6 +13,8 @@ mod metadata;
 mod pipeline;
 mod refusal;
 mod target;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
