@@ -13,7 +13,7 @@ use crate::request::{Headers, Peers, Request, lossy_text};
 use wire::check_response::HttpResponse;
 use wire::header_option::Action;
 
-mod wire {
+pub(super) mod wire {
     include!(concat!(env!("OUT_DIR"), "/portcullis.check.rs"));
 }
 

@@ -2,6 +2,8 @@
 
 mod batching;
 mod check;
+#[cfg(test)]
+mod check_tests;
 pub mod forward_auth;
 pub mod grpc;
 mod listener;
