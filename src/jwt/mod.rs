@@ -1,6 +1,8 @@
 //! JSON Web Tokens and their keys. Both the server and the [`backend`](crate::backend) library verify with this.
 
 mod algorithm;
+#[cfg(test)]
+mod differential_tests;
 mod json;
 mod key_source;
 mod key_store;
