@@ -14,7 +14,7 @@ use crate::session::Sealer;
 use crate::snapshot::Snapshot;
 
 const SECRET: &str = "0123456789abcdef0123456789abcdef";
-/// It needs no network: the key is shared, GitHub needs no discovery, and a rehearsal refreshes nothing.
+/// It needs no network: the key is shared, GitHub needs no discovery, and a dry run refreshes nothing.
 const CONFIG: &str = "
 issuers: {corp: {issuer: i, audiences: [a], secret: SECRET, token_from: [{header: authorization, prefix: 'Bearer '}, {cookie: jwt}]}}
 providers: {hub: {github: {base_url: 'http://127.0.0.1:9'}, client_id: c, cookie_secrets: [COOKIE]}}

@@ -22,7 +22,7 @@ pub struct Checker {
     failed: bool,
     /// A default or an alias is compiled once for each use, but its fault is told once.
     told: HashSet<(Option<usize>, String)>,
-    /// Keys whose value could not be read. Anything more about them would only be an echo.
+    /// Keys whose value could not be read. Further faults about them would only repeat that one.
     unreadable: HashSet<String>,
     stamps: Vec<FileStamp>,
     /// The values come through the admin API, which must be no way to read our files or environment.

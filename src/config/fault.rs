@@ -99,7 +99,7 @@ impl fmt::Display for Report {
     }
 }
 
-/// The mend for a name that is not among `known`: the one that was probably meant, or else all.
+/// Advice for a name that is not among `known`. It suggests the closest one, or else lists them all.
 pub fn closest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     const MOST_LISTED: usize = 40;
     let typed: String = name.to_lowercase().replace('-', "_").chars().take(100).collect();

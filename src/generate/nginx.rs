@@ -93,7 +93,7 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
     Ok(out + "}\n")
 }
 
-/// What our refusals for one site can hold. nginx passes on only what its file names.
+/// What our refusals for one binding can hold. nginx passes on only what its file names.
 struct Relayed<'a> {
     statuses: BTreeSet<u16>,
     headers: BTreeSet<&'a str>,

@@ -38,7 +38,7 @@ pub struct Hook {
     for_backend: Vec<String>,
     for_client: Vec<String>,
     limits: Limits,
-    /// It goes with the snapshot, so no answer outlives the configuration that it was given under.
+    /// A reload replaces the cache, so no answer outlives the configuration that it was given under.
     answer_cache: Option<AnswerCache>,
 }
 

@@ -114,7 +114,7 @@ impl Issuer {
         self.written.issuer == iss || self.written.aliases.iter().any(|alias| alias == iss)
     }
 
-    /// Whether a cached reading was made under these settings and the keys in force now.
+    /// Whether a cached token was verified under these settings and the keys in force now.
     pub(super) fn is_still_valid(&self, verified: &Verified) -> bool {
         verified.issuer_id == self.id
             && self.keys.with_current(|keys| keys.generation == verified.key_generation).unwrap_or(false)

@@ -133,7 +133,7 @@ impl TrustedIssuers {
         Err(refusal.unwrap_or_else(|| self.no_issuer_for(iss, Some(location))))
     }
 
-    /// The identity that a good token with these claims would give. Only for rehearsing decisions.
+    /// The identity that a good token with these claims would give. Only dry runs use it.
     pub fn assume(
         &self,
         claims: &Claims,

@@ -56,7 +56,7 @@ struct MatchedPolicy<'b, 'r> {
 }
 
 impl<'b, 'r> MatchedPolicies<'b, 'r> {
-    /// The policy that speaks for the request: a `deny`, else the first to need an identity, else the first.
+    /// The policy to name in the log. That is a `deny` if there is one, or the first that needs an identity, or else the first.
     pub fn leading(&self) -> Option<&'b Rule> {
         let first_with = |action| self.rules().find(|rule| rule.action == action);
         first_with(Action::Deny).or_else(|| first_with(Action::Authenticate)).or_else(|| self.rules().next())

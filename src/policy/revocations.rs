@@ -1,4 +1,4 @@
-//! What the control plane has taken back. A lookup costs the same however much that is.
+//! Revoked users, sessions and groups, and disabled users. A lookup costs the same however many there are.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -161,8 +161,8 @@ impl RuleSet {
         self.rules.get(id).map(Arc::as_ref)
     }
 
-    /// A rule that `accept` takes and that leaves no request to `covered`. Where several rules share
-    /// that work between the alternatives of its pattern, the last of them.
+    /// An earlier rule, among those that `accept` takes, that matches every request that `covered` does. If several rules
+    /// together cover the alternatives of its pattern, this returns the last of them.
     pub fn covering(&self, (covered, pattern): &Parsed, accept: impl Fn(&Rule) -> bool) -> Option<&Rule> {
         let fits =
             |rule: &Rule| rule.rank < covered.rank && rule.methods.cover(&covered.methods) && accept(rule);

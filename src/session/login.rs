@@ -40,7 +40,7 @@ pub struct Completed {
     pub is_forced: bool,
 }
 
-/// What a failed callback leaves behind for a fresh start.
+/// What a new login needs after a callback has failed.
 #[derive(Default)]
 pub struct Restart {
     pub return_to: Option<String>,

@@ -163,7 +163,7 @@ impl Provider {
         Ok((tokens, claims))
     }
 
-    /// The identity that a login with these claims would give. Only for rehearsing decisions.
+    /// The identity that a login with these claims would give. Only dry runs use it.
     pub fn assume(&self, mut claims: Claims) -> Result<Identity, Denial> {
         claims.entry("iss").or_insert(match &self.kind {
             Kind::Oidc(oidc) => oidc.issuer.url().into(),

@@ -11,7 +11,7 @@ const VERSION: u8 = 1;
 
 pub struct Sealer {
     provider: String,
-    /// The first seals, and all open.
+    /// The first key encrypts, and every key is tried for decrypting.
     keys: Vec<RandomizedNonceKey>,
 }
 

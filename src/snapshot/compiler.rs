@@ -1,4 +1,4 @@
-//! What of the file a binding is compiled against. Stored objects go through the same code as the file's.
+//! Compiles a binding against the file's issuers, providers, hooks and defaults. Stored objects go through the same code as the file's.
 
 use std::path::PathBuf;
 
@@ -36,7 +36,7 @@ impl Compiler {
         }
     }
 
-    /// This recipe with one more provider.
+    /// Returns a copy of this compiler that also knows the given provider.
     pub fn with_provider(
         &self,
         name: &str,

@@ -1,4 +1,4 @@
-//! A binding together with the parts that need more than `policy` may know about.
+//! A binding together with its login, certificate and metadata, which `policy` knows nothing of.
 
 use std::path::PathBuf;
 use std::sync::Arc;

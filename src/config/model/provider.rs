@@ -25,7 +25,7 @@ pub struct Provider {
     /// Further parameters for the authorization request, such as Google's `access_type`.
     #[serde(default)]
     pub authorization_parameters: BTreeMap<String, String>,
-    /// 32 bytes each, in base64, as `portcullis keygen` makes them. The first seals and all open.
+    /// 32 bytes each, in base64, as `portcullis keygen` makes them. New cookies are encrypted with the first, and cookies under any of them are accepted.
     pub cookie_secrets: Vec<Secret>,
     /// The start of our cookies' names. Default: `portcullis`.
     pub cookie_name: Option<String>,

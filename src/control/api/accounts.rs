@@ -41,7 +41,7 @@ fn addressed<'a>(draft: &'a Draft, call: &Call) -> Answer<&'a Arc<Account>> {
         .or_else(|missing| draft.state.all::<Account>().find(|account| account.name == wanted).ok_or(missing))
 }
 
-/// Or a token with one scope could make itself one with all.
+/// Without this check, a token with one scope could create a token that has all of them.
 fn check_holds(call: &Call, scopes: &[Scope]) -> Answer<()> {
     match scopes.iter().find(|scope| !call.actor.scopes.contains(scope)) {
         Some(scope) => Err(Problem::new(

@@ -98,7 +98,7 @@ impl Call {
         })
     }
 
-    /// A draft that is never stored.
+    /// The current state, for calls that only read.
     pub fn view(&self) -> Draft {
         let (state, merged) = self.leader.replica.current();
         Draft::new(state, merged.snapshot, 0)

@@ -13,7 +13,7 @@ use super::reports::Reports;
 use crate::control::client::{self, ApiClient};
 use crate::control::store::state::{Cursor, Update};
 
-/// Three of the stream's keep-alives.
+/// The stream counts as dead after three missed keep-alives.
 const SILENCE_LIMIT: Duration = Duration::from_secs(45);
 
 pub struct Follower {
@@ -65,7 +65,7 @@ impl Follower {
         if reports.revocations.is_empty() { Ok(()) } else { self.sync().await }
     }
 
-    /// Whatever arrives is only a reason to ask, so the stream needs no parsing. It starts with an event.
+    /// Each event only triggers a fetch of the feed, so the stream is not parsed. The first event comes on connecting.
     pub async fn listen(self: Arc<Self>, changed: Arc<Notify>) {
         loop {
             if let Ok(request) = self.api.request(Method::GET, "/proxy/v1/events", &[], &self.token())

@@ -29,7 +29,7 @@ pub struct Leader {
     turn: Mutex<()>,
 }
 
-/// Who does what, for the audit log.
+/// Who made a write and what they asked for, for the audit log.
 pub struct AuditEvent {
     pub actor: String,
     pub action: String,

@@ -55,7 +55,7 @@ struct CompiledProvider {
 }
 
 struct CompiledBinding {
-    /// Holding it keeps its address, by which this is found, from being used again.
+    /// The cache is keyed by this object's address, which cannot be reused while the object is held.
     _source: Arc<Binding>,
     provider: Arc<CompiledProvider>,
     vhost: Option<Arc<VirtualHost>>,

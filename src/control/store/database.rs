@@ -26,13 +26,13 @@ pub struct Store {
     is_postgres: bool,
 }
 
-/// A write under way. No other can begin until it ends.
+/// A transaction that holds the store's write lock.
 pub struct WriteTransaction {
     transaction: Transaction<'static, Any>,
     pub revision: i64,
 }
 
-/// Part of a list.
+/// The search text and the page that a list call asks for.
 pub struct Paging {
     pub search: String,
     pub limit: u32,
@@ -117,7 +117,7 @@ impl Store {
         self.read(&mut *self.pool.acquire().await?, known).await
     }
 
-    /// The cursor is read first, so a write in between is at worst applied twice.
+    /// The cursor is read before the objects. A write that lands between the two is then applied twice, and never missed.
     async fn read(&self, connection: &mut AnyConnection, known: Option<&Cursor>) -> Result<Update> {
         let latest = query_as("SELECT revision, stamp FROM audit ORDER BY revision DESC LIMIT 1")
             .fetch_optional(&mut *connection)
@@ -148,7 +148,7 @@ impl Store {
         Ok(Update { cursor, is_complete: since.is_none(), changes })
     }
 
-    /// Also returns what others wrote before this turn came.
+    /// Also returns what other nodes wrote while this one waited for the lock.
     pub async fn begin(&self, known: Option<&Cursor>) -> Result<(WriteTransaction, Update)> {
         let mut transaction = self.pool.begin().await?;
         query("UPDATE meta SET revision = revision + 1").execute(&mut *transaction).await?;

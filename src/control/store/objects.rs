@@ -200,7 +200,7 @@ impl User {
     }
 }
 
-/// The same for each revocation of one thing in one place, which so has one entry.
+/// Revoking the same thing in the same place again gives the same id, so it updates one entry.
 pub fn revocation_id(entry: &Revocation) -> String {
     let Revocation { user_id, subject, session_id, group_id, issuer, provider_id, binding_id, .. } = entry;
     derived_id(

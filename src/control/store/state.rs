@@ -118,7 +118,7 @@ impl State {
         }
     }
 
-    /// Each node does this by itself, so it needs no update.
+    /// Every node drops expired revocations by its own clock, so this is not replicated.
     pub fn drop_expired(&mut self, now: u64) {
         let expired = self.all::<Revocation>().filter(|entry| entry.expires_at.is_some_and(|end| end <= now));
         let ids: Vec<String> = expired.map(|entry| super::objects::revocation_id(entry)).collect();
