@@ -51,7 +51,7 @@ fn faults_name_their_place() {
         ("routes: [{prefix: /a, exact: /a}]", "either `prefix` or `exact`"),
         (
             "routes: [{exact: /cafe\u{301}}, {exact: /cafe\u{301}}]",
-            "exact: `/cafe\u{301}` has a combining accent",
+            "exact: in `/cafe\u{301}`, `e\u{301}` has a combining accent",
         ),
         ("routes: []", "the list is empty"),
         ("routes: [{prefix: /a}], upstream: 'http://a'", "at most one of"),

@@ -118,6 +118,8 @@ const scenarios = {
 
     await page.goto(`${app}/admin`);
     await expectText("Access denied", "access-denied");
+    // With a session, an old callback would lead back into the application.
+    await context.clearCookies();
     await page.goto(`${app}/__proxy/callback?state=old&code=x`);
     await expectText("Sign-in failed", "failed");
   },
