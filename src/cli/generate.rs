@@ -173,7 +173,7 @@ fn istio_scopes(
 
 fn load_for_proxy(file: &ConfigFile) -> anyhow::Result<Snapshot> {
     let snapshot = file.require_whole()?;
-    for binding in snapshot.bindings.all().iter().map(|vhost| &vhost.binding) {
+    for binding in snapshot.bindings.all().map(|vhost| &vhost.binding) {
         let dead_ends = match &binding.routes {
             Some(routes) => routes
                 .all()
@@ -197,7 +197,7 @@ impl Proxy {
     /// These proxies each decode and match paths in their own way, so a token could reach the wrong backend.
     fn load(&self) -> anyhow::Result<Snapshot> {
         let snapshot = load_for_proxy(&self.file)?;
-        if let Some(vhost) = snapshot.bindings.all().iter().find(|vhost| vhost.binding.routes.is_some()) {
+        if let Some(vhost) = snapshot.bindings.all().find(|vhost| vhost.binding.routes.is_some()) {
             anyhow::bail!(
                 "`{}` has routes, which only `generate envoy` can write; give it one `upstream`",
                 vhost.binding.name

@@ -184,7 +184,7 @@ fn policy_id(binding: &str, rank: Rank) -> PolicyId {
 
 fn list_unreached(out: &mut impl Write, snapshot: &Snapshot, mut seen: BTreeSet<PolicyId>) -> io::Result<()> {
     let mut heading = Some("\nNo case reached these policies:\n");
-    for binding in snapshot.bindings.all().iter().map(|vhost| &vhost.binding) {
+    for binding in snapshot.bindings.all().map(|vhost| &vhost.binding) {
         for rule in binding.rules().filter(|rule| seen.insert(policy_id(&binding.name, rule.rank))) {
             let owner = if rule.rank.is_own { &binding.name } else { "global_policies" };
             writeln!(out, "{}  {owner}: {}", heading.take().unwrap_or_default(), rule.name)?;

@@ -24,7 +24,7 @@ pub fn run(Options { file, strict }: &Options) -> anyhow::Result<ExitCode> {
         anyhow::bail!("{} loads, but has {warnings}, and --strict allows none", file.path.display());
     }
     let issuers = count(snapshot.issuers.len(), "issuer", "issuers");
-    let bindings = count(snapshot.bindings.all().len(), "binding", "bindings");
+    let bindings = count(snapshot.bindings.all().count(), "binding", "bindings");
     writeln!(io::stdout(), "{} is valid: {issuers}, {bindings}", file.path.display())?;
     Ok(ExitCode::SUCCESS)
 }

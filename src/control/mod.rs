@@ -188,7 +188,7 @@ pub async fn with_stored(file: Snapshot) -> Result<(Snapshot, Vec<String>)> {
     };
     let mut state = State::default();
     state.apply(&update);
-    let merged = MergedConfig::new(Arc::new(file)).with_state(&state);
+    let (merged, _) = MergedConfig::new(Arc::new(file)).with_state(&state);
     let mut snapshot = Snapshot::clone(&merged.snapshot);
     snapshot.revocations = state.revocations;
     Ok((snapshot, merged.faults().map(ToString::to_string).collect()))

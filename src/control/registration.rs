@@ -10,7 +10,7 @@ use url::Url;
 
 use super::replication::leader::{AuditEvent, Leader};
 use super::store::draft::Draft;
-use super::store::objects::{Binding, Fields, Provider, Registration};
+use super::store::objects::{Fields, Provider, Registration};
 use super::store::state::State;
 use crate::gate::LOGOUT_PATH;
 use crate::identity::Issuer;
@@ -138,7 +138,7 @@ fn wanted(provider: &Provider, registration: &Registration, state: &State) -> Fi
     let (scheme, default_port) = if is_plain { ("http", 80) } else { ("https", 443) };
     let port = registration.port.filter(|&port| port != default_port);
     let port = port.map(|port| format!(":{port}")).unwrap_or_default();
-    let own = state.all::<Binding>().filter(|binding| binding.provider_id == provider.id);
+    let own = state.bindings_of(&provider.id);
     let mut hosts: Vec<&str> =
         own.map(|binding| binding.hostname()).filter(|host| !host.starts_with('*')).collect();
     if hosts.is_empty() {

@@ -2,7 +2,6 @@
 
 use std::fmt::Write;
 use std::net::SocketAddr;
-use std::sync::Arc;
 
 use super::{auth_target, check_header_names, forward_auth_address, host_pattern};
 use crate::config::Listen;
@@ -27,7 +26,7 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
     let address = |host: &str| {
         listen.map_or(format!("https://{host}"), |listen| format!("http://{host}:{}", listen.port()))
     };
-    let vhosts = snapshot.bindings.all();
+    let vhosts: Vec<_> = snapshot.bindings.all().collect();
     for (number, vhost) in vhosts.iter().enumerate() {
         writeln!(out, "\n(site-{number}) {{")?;
         write_virtual_host(&mut out, vhost, &portcullis)?;
@@ -37,12 +36,12 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
         }
     }
     if listen.is_some() || snapshot.bindings.get("*").is_some() {
-        write_other_spellings(&mut out, vhosts, &address(""))?;
+        write_other_spellings(&mut out, &vhosts, &address(""))?;
     }
     Ok(out)
 }
 
-fn write_other_spellings(out: &mut String, vhosts: &[Arc<VirtualHost>], address: &str) -> std::fmt::Result {
+fn write_other_spellings(out: &mut String, vhosts: &[&VirtualHost], address: &str) -> std::fmt::Result {
     out.push_str(
         "\n# The addresses above miss a host with a final dot, or with several labels in place of a `*`.\n",
     );

@@ -67,8 +67,7 @@ pub fn istio_mesh(snapshot: &Snapshot, service: &Service<'_>) -> anyhow::Result<
     };
     let mut check =
         json!({"service": host, "port": port, "timeout": TIMEOUT, "failOpen": false, "statusOnError": "503"});
-    if let Some(bytes) = super::buffered_bytes(snapshot, snapshot.bindings.all().iter().map(|vhost| &**vhost))
-    {
+    if let Some(bytes) = super::buffered_bytes(snapshot, snapshot.bindings.all()) {
         let body = json!({"maxRequestBytes": bytes, "allowPartialMessage": true, "packAsBytes": true});
         super::insert(&mut check, "includeRequestBodyInCheck", body);
     }
@@ -146,8 +145,7 @@ pub fn envoy_gateway(
     };
     let backend = json!({"name": service.name, "namespace": service.namespace, "port": address.port()});
     let mut check = json!({"grpc": {"backendRefs": [backend]}, "timeout": TIMEOUT, "failOpen": false, "statusOnError": 503});
-    if let Some(bytes) = super::buffered_bytes(snapshot, snapshot.bindings.all().iter().map(|vhost| &**vhost))
-    {
+    if let Some(bytes) = super::buffered_bytes(snapshot, snapshot.bindings.all()) {
         super::insert(&mut check, "bodyToExtAuth", json!({"maxRequestBytes": bytes}));
     }
     let name = name.map_or_else(|| Target::Gateway(gateway.into()).policy_name(), String::from);

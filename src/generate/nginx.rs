@@ -70,7 +70,7 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
     let listen = listen.map_or("80".into(), |listen| listen.to_string());
     let mut out = String::from(OPENING);
     writeln!(out, "  upstream portcullis {{ server {}; keepalive 32; }}", quote(&portcullis.to_string()))?;
-    let vhosts = snapshot.bindings.all();
+    let vhosts: Vec<_> = snapshot.bindings.all().collect();
     if vhosts.iter().filter_map(|vhost| vhost.binding.upstream.as_ref()).any(|url| url.scheme() == "https") {
         out.push_str("\n  proxy_ssl_server_name on;\n  proxy_ssl_protocols TLSv1.2 TLSv1.3;\n");
         out.push_str("  proxy_ssl_verify on;\n  proxy_ssl_verify_depth 8;\n");

@@ -17,7 +17,7 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
     };
     let (mut routers, mut middlewares, mut services) = (Map::new(), Map::new(), Map::new());
     services.insert("portcullis".into(), service(Some(format!("http://{address}"))));
-    for (index, vhost) in snapshot.bindings.all().iter().enumerate() {
+    for (index, vhost) in snapshot.bindings.all().enumerate() {
         let name = format!("site-{index}");
         let (host_rule, priority) = host_rule(&vhost.binding.hostname);
         let mut chain = vec![format!("{name}-auth")];

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 
 use super::compile::Globals;
 use super::names::SPIFFE;
@@ -12,15 +12,35 @@ use crate::identity::ResourceIdentifiers;
 use crate::reply::{Denial, Reason, clip};
 use crate::request::Request;
 
+type Lookup<T> = HashTrieMapSync<String, Arc<T>, foldhash::fast::RandomState>;
+
 /// `T` is a binding with whatever the layers above keep beside it.
+///
+/// The maps are persistent, so a copy with one binding changed costs the same however many there are.
 pub struct BindingTable<T> {
-    bindings: Vec<Arc<T>>,
-    by_host: HashMap<String, usize>,
+    in_file: Arc<[Arc<T>]>,
+    /// By id, which is the order of their making.
+    stored: RedBlackTreeMapSync<String, Arc<T>>,
+    by_host: Lookup<T>,
     /// `*.example.com` is under `.example.com`, and `*` under the empty string.
-    by_suffix: HashMap<String, usize>,
-    by_name: HashMap<String, usize>,
-    by_workload: HashMap<String, usize>,
+    by_suffix: Lookup<T>,
+    by_name: Lookup<T>,
+    by_workload: Lookup<T>,
     pub resources: ResourceIdentifiers,
+}
+
+impl<T> Clone for BindingTable<T> {
+    fn clone(&self) -> Self {
+        Self {
+            in_file: self.in_file.clone(),
+            stored: self.stored.clone(),
+            by_host: self.by_host.clone(),
+            by_suffix: self.by_suffix.clone(),
+            by_name: self.by_name.clone(),
+            by_workload: self.by_workload.clone(),
+            resources: self.resources.clone(),
+        }
+    }
 }
 
 impl<T: AsRef<Binding>> BindingTable<T> {
@@ -30,73 +50,97 @@ impl<T: AsRef<Binding>> BindingTable<T> {
         checker: &mut Checker,
         extend: impl Fn(Binding, &model::Binding, &KeyPath, &mut Checker) -> T,
     ) -> Self {
-        let mut table = Self::with_room(written.len());
+        let mut table = Self {
+            in_file: Arc::default(),
+            stored: RedBlackTreeMapSync::new_sync(),
+            by_host: Lookup::default(),
+            by_suffix: Lookup::default(),
+            by_name: Lookup::default(),
+            by_workload: Lookup::default(),
+            resources: ResourceIdentifiers::default(),
+        };
+        let mut in_file: Vec<Arc<T>> = Vec::with_capacity(written.len());
         for (index, written) in written.iter().enumerate() {
             let at = KeyPath::ROOT.key("bindings").item(index);
             let binding = globals.binding(written, &at, checker);
-            if let Some((key, value, first)) = table.conflict(&binding) {
+            if let Some((key, value, owner)) = table.conflict(&binding) {
+                let first = in_file.iter().position(|other| std::ptr::eq(&**other, owner)).unwrap_or(0);
                 checker.error(&at.key(key), format!("`{value}` is already taken by bindings[{first}]"));
             }
-            table.push(Arc::new(extend(binding, written, &at, checker)));
+            let entry = Arc::new(extend(binding, written, &at, checker));
+            table.index(&entry);
+            in_file.push(entry);
         }
-        table
+        Self { in_file: in_file.into(), ..table }
     }
 
-    fn with_room(room: usize) -> Self {
-        let [by_host, by_name] = [(); 2].map(|()| foldhash::HashMapExt::with_capacity(room));
-        Self {
-            bindings: Vec::with_capacity(room),
-            by_host,
-            by_name,
-            by_suffix: HashMap::default(),
-            by_workload: HashMap::default(),
-            resources: ResourceIdentifiers::default(),
-        }
-    }
-
-    pub fn copy_with_room(&self, more: usize) -> Self {
-        let mut copy = Self::with_room(self.bindings.len() + more);
-        self.bindings.iter().for_each(|binding| copy.push(binding.clone()));
-        copy
-    }
-
-    /// A key of `binding` whose value another has: the key, the value and the other's index.
-    pub fn conflict<'b>(&self, binding: &'b Binding) -> Option<(&'static str, &'b str, usize)> {
+    /// A key of `binding` whose value another has: the key, the value and the other binding.
+    pub fn conflict<'b>(&self, binding: &'b Binding) -> Option<(&'static str, &'b str, &T)> {
         let Binding { hostname, name, workloads, .. } = binding;
-        let claims =
-            [("hostname", hostname, self.index_of(hostname)), ("name", name, self.by_name.get(name))];
-        let mut claims =
-            claims.into_iter().chain(workloads.iter().map(|id| ("workloads", id, self.by_workload.get(id))));
-        claims.find_map(|(key, value, owner)| {
-            Some((key, value.as_str(), *owner.filter(|_| !value.is_empty())?))
-        })
+        let find = |lookup, key| Lookup::<T>::get(lookup, key).map(|entry| &**entry);
+        let claims = [("hostname", hostname, self.get(hostname)), ("name", name, find(&self.by_name, name))];
+        let by_workload = workloads.iter().map(|id| ("workloads", id, find(&self.by_workload, id)));
+        claims
+            .into_iter()
+            .chain(by_workload)
+            .find_map(|(key, value, owner)| Some((key, value.as_str(), owner.filter(|_| !value.is_empty())?)))
     }
 
-    pub fn push(&mut self, entry: Arc<T>) {
-        let (binding, index) = ((*entry).as_ref(), self.bindings.len());
+    /// The binding must have no [`conflict`](Self::conflict).
+    pub fn insert_stored(&mut self, id: &str, entry: Arc<T>) {
+        self.index(&entry);
+        self.stored.insert_mut(id.into(), entry);
+    }
+
+    pub fn remove_stored(&mut self, id: &str) {
+        let Some(entry) = self.stored.get(id).cloned() else { return };
+        let binding = (*entry).as_ref();
+        self.stored.remove_mut(id);
         match binding.hostname.strip_prefix('*') {
-            Some(suffix) => self.by_suffix.entry(suffix.into()).or_insert(index),
-            None => self.by_host.entry(binding.hostname.clone()).or_insert(index),
+            Some(suffix) => self.by_suffix.remove_mut(suffix),
+            None => self.by_host.remove_mut(&binding.hostname),
         };
-        self.by_name.entry(binding.name.clone()).or_insert(index);
-        self.by_workload.extend(binding.workloads.iter().map(|id| (id.clone(), index)));
-        binding.resource.iter().for_each(|resource| self.resources.insert(&resource.identifier));
-        self.bindings.push(entry);
+        self.by_name.remove_mut(&binding.name);
+        binding.workloads.iter().for_each(|id| _ = self.by_workload.remove_mut(id));
+        binding.resource.iter().for_each(|resource| self.resources.remove(&resource.identifier));
     }
 
-    fn index_of(&self, hostname: &str) -> Option<&usize> {
-        hostname
-            .strip_prefix('*')
-            .map_or_else(|| self.by_host.get(hostname), |suffix| self.by_suffix.get(suffix))
+    fn index(&mut self, entry: &Arc<T>) {
+        let add = |lookup: &mut Lookup<T>, key: &str| {
+            if !lookup.contains_key(key) {
+                lookup.insert_mut(key.into(), entry.clone());
+            }
+        };
+        let binding = (**entry).as_ref();
+        match binding.hostname.strip_prefix('*') {
+            Some(suffix) => add(&mut self.by_suffix, suffix),
+            None => add(&mut self.by_host, &binding.hostname),
+        }
+        add(&mut self.by_name, &binding.name);
+        binding.workloads.iter().for_each(|id| add(&mut self.by_workload, id));
+        binding.resource.iter().for_each(|resource| self.resources.insert(&resource.identifier));
     }
 
     /// The binding with just this `hostname`, as `parse_hostname` spells it.
     pub fn get(&self, hostname: &str) -> Option<&T> {
-        self.bindings.get(*self.index_of(hostname)?).map(|entry| &**entry)
+        match hostname.strip_prefix('*') {
+            Some(suffix) => self.by_suffix.get(suffix),
+            None => self.by_host.get(hostname),
+        }
+        .map(|entry| &**entry)
     }
 
-    pub fn all(&self) -> &[Arc<T>] {
-        &self.bindings
+    pub fn stored(&self, id: &str) -> Option<&T> {
+        self.stored.get(id).map(|entry| &**entry)
+    }
+
+    pub fn in_file(&self) -> impl Iterator<Item = &T> + Clone {
+        self.in_file.iter().map(|entry| &**entry)
+    }
+
+    /// The file's in their order, and then the stored ones.
+    pub fn all(&self) -> impl Iterator<Item = &T> {
+        self.in_file().chain(self.stored.values().map(|entry| &**entry))
     }
 
     pub fn workloads(&self) -> impl Iterator<Item = &str> {
@@ -105,7 +149,7 @@ impl<T: AsRef<Binding>> BindingTable<T> {
 
     /// Whether some binding lists no workload, and so is meant for a gateway.
     pub fn has_plain_hosts(&self) -> bool {
-        self.by_workload.values().collect::<foldhash::HashSet<_>>().len() < self.bindings.len()
+        self.all().any(|entry| entry.as_ref().workloads.is_empty())
     }
 
     /// By workload, else by the name that the proxy gives, else by host.
@@ -113,12 +157,13 @@ impl<T: AsRef<Binding>> BindingTable<T> {
         // Inside a mesh the client chooses Host, so a proven destination outranks it.
         let workload =
             request.peers.destination.filter(|id| id.starts_with(SPIFFE) && !self.by_workload.is_empty());
-        let (by, sought, index) = match (workload, request.named_binding) {
-            (Some(id), _) => ("workload", id, self.by_workload.get(id)),
-            (None, Some(name)) if !request.must_match_host => ("name", name, self.by_name.get(name)),
+        let named = |name: &str| self.by_name.get(name).map(|entry| &**entry);
+        let (by, sought, found) = match (workload, request.named_binding) {
+            (Some(id), _) => ("workload", id, self.by_workload.get(id).map(|entry| &**entry)),
+            (None, Some(name)) if !request.must_match_host => ("name", name, named(name)),
             (None, Some(name)) => match host.and_then(|host| self.for_host(host)) {
                 // Proxies have their own ways of matching hosts, and the backend may go by the Host header alone.
-                Some(index) if Some(index) != self.by_name.get(name) => {
+                Some(found) if named(name).is_none_or(|named| !std::ptr::eq(named, found)) => {
                     return Err(Reason::InvalidRequest.because(format!(
                         "the proxy chose the binding `{}`, but the host {:?} belongs to another; the request names two hosts, or \
                          the proxy's configuration must be generated again",
@@ -126,11 +171,11 @@ impl<T: AsRef<Binding>> BindingTable<T> {
                         clip(request.authority, 300)
                     )));
                 }
-                index => ("host", request.authority, index),
+                found => ("host", request.authority, found),
             },
             (None, None) => ("host", request.authority, host.and_then(|host| self.for_host(host))),
         };
-        match index.and_then(|&index| self.bindings.get(index)).map(|found| (&**found, (**found).as_ref())) {
+        match found.map(|found| (found, found.as_ref())) {
             Some((found, binding)) if binding.enabled => {
                 trace.note("binding", || format!("`{}`, by the {by} {sought}", binding.name));
                 Ok(found)
@@ -144,10 +189,12 @@ impl<T: AsRef<Binding>> BindingTable<T> {
         }
     }
 
-    fn for_host(&self, host: &str) -> Option<&usize> {
-        self.by_host.get(host).or_else(|| {
+    /// The most specific binding that covers a host, or all hosts of a wildcard.
+    pub fn for_host(&self, host: &str) -> Option<&T> {
+        let found = self.by_host.get(host).or_else(|| {
             let suffixes = host.match_indices('.').filter_map(|(dot, _)| host.get(dot..));
             suffixes.chain([""]).find_map(|suffix| self.by_suffix.get(suffix))
-        })
+        });
+        found.map(|entry| &**entry)
     }
 }

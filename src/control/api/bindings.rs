@@ -20,10 +20,7 @@ const MAX_STORED: usize = 4 << 20;
 
 /// By id or by hostname.
 pub fn find<'a>(draft: &'a Draft, wanted: &str) -> Option<&'a Arc<Binding>> {
-    draft.state.get(wanted).or_else(|| {
-        let hostname = parse_hostname(wanted).ok()?;
-        draft.state.all::<Binding>().find(|binding| binding.hostname() == hostname)
-    })
+    draft.state.get(wanted).or_else(|| draft.state.binding_for(&parse_hostname(wanted).ok()?))
 }
 
 pub fn of_provider<'a>(draft: &'a Draft, call: &Call, wanted: &str) -> Answer<&'a Arc<Binding>> {
@@ -50,11 +47,7 @@ pub fn in_scope<'a>(draft: &'a Draft, call: &Call) -> Answer<Vec<&'a Arc<Binding
     let is_wanted = |binding: &Binding| {
         call.query.get("domain").is_none_or(|domain| domain.eq_ignore_ascii_case(binding.hostname()))
     };
-    Ok(draft
-        .state
-        .all::<Binding>()
-        .filter(|binding| binding.provider_id == provider.id && is_wanted(binding))
-        .collect())
+    Ok(draft.state.bindings_of(&provider.id).filter(|binding| is_wanted(binding)).collect())
 }
 
 fn show(binding: &Binding) -> Value {
@@ -123,7 +116,7 @@ fn replace(draft: &mut Draft, call: &Call, mut binding: Binding, mut settings: F
     check_keys(&settings, draft.find(&binding.provider_id)?)?;
     settings.shift_remove("provider_id");
     if let Some(hostname) = settings.get("hostname").and_then(|text| parse_hostname(text.as_str()?).ok()) {
-        if draft.state.all::<Binding>().any(|other| other.hostname() == hostname && other.id != binding.id) {
+        if draft.state.binding_for(&hostname).is_some_and(|other| other.id != binding.id) {
             return Err(Problem::conflict("hostname", format!("`{hostname}` belongs to another binding")));
         }
         settings.insert("hostname".into(), hostname.into());

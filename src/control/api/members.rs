@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::bindings::{self, save};
 use super::call::{check_name, merge};
-use super::{Answer, Call, view};
+use super::{Answer, Call, providers, view};
 use crate::control::problem::Problem;
 use crate::control::store::draft::Draft;
 use crate::control::store::objects::{Binding, Fields, Item, Role};
@@ -40,7 +40,13 @@ fn locate<T: Clone>(
     list: fn(&Binding) -> &[Item<T>],
 ) -> Answer<(Binding, Item<T>, usize)> {
     let id = call.parameter(kind);
-    let found = bindings::in_scope(draft, call)?.into_iter().find_map(|binding| {
+    let holder = if call.parameters.contains_key("binding") {
+        Some(bindings::addressed(draft, call)?)
+    } else {
+        let provider = providers::addressed(draft, call)?;
+        draft.state.binding_holding(id).filter(|binding| binding.provider_id == provider.id)
+    };
+    let found = holder.and_then(|binding| {
         let (index, item) = list(binding).iter().enumerate().find(|(_, item)| item.id == id)?;
         Some((Binding::clone(binding), item.clone(), index))
     });

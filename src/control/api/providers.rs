@@ -15,7 +15,7 @@ use crate::config::{Severity, model};
 use crate::control::problem::Problem;
 use crate::control::registration;
 use crate::control::store::draft::Draft;
-use crate::control::store::objects::{Binding, Fields, Kind, Provider, Registration};
+use crate::control::store::objects::{Fields, Kind, Provider, Registration};
 
 const SECRETS: [&str; 2] = ["client_secret", "cookie_secrets"];
 
@@ -54,11 +54,7 @@ impl JsonSchema for NewProvider {
 /// The provider in the call's path, by id or by name.
 pub fn addressed<'a>(draft: &'a Draft, call: &Call) -> Answer<&'a Arc<Provider>> {
     let wanted = call.parameter("provider");
-    match draft
-        .state
-        .get(wanted)
-        .or_else(|| draft.state.all::<Provider>().find(|provider| provider.name == wanted))
-    {
+    match draft.state.get(wanted).or_else(|| draft.state.provider_named(wanted)) {
         Some(provider) => Ok(provider),
         None if draft.snapshot.compiler.providers.contains_key(wanted) => Err(in_file("provider", wanted)),
         None => Err(Problem::not_found(Provider::NAME, wanted)),
@@ -166,7 +162,7 @@ fn check_name_is_free(provider: &Provider, draft: &Draft) -> Answer<()> {
     if draft.snapshot.compiler.providers.contains_key(&provider.name) {
         return Err(in_file("name", &provider.name));
     }
-    match draft.state.all::<Provider>().any(|other| other.name == provider.name && other.id != provider.id) {
+    match draft.state.provider_named(&provider.name).is_some_and(|other| other.id != provider.id) {
         true => Err(Problem::conflict("name", format!("another provider is called `{}`", provider.name))),
         false => Ok(()),
     }
@@ -231,7 +227,7 @@ pub async fn delete(call: Call) -> Answer<Response> {
     let mut deleted = None;
     let cascade = |draft: &mut Draft| {
         let provider = deleted.insert(addressed(draft, &call)?.clone());
-        let bindings = draft.state.all::<Binding>().filter(|binding| binding.provider_id == provider.id);
+        let bindings = draft.state.bindings_of(&provider.id);
         let ids: Vec<String> =
             [&provider.id].into_iter().chain(bindings.map(|binding| &binding.id)).cloned().collect();
         ids.iter().for_each(|id| draft.set(id, None));

@@ -129,7 +129,6 @@ pub fn mapping_change(draft: &mut Draft, call: &Call) -> Answer {
     let linked = snapshot
         .bindings
         .all()
-        .iter()
         .filter(|vhost| vhost.linked_application_id.as_deref() == Some(call.parameter("application")));
     let revoke = |(id, hostname)| {
         let entry = Revocation {

@@ -10,7 +10,7 @@ use sqlx::postgres::PgListener;
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
 
-use super::merged::{FindingKind, MergedConfig};
+use super::finding::{Finding, FindingKind};
 use super::replica::Replica;
 use super::reports::Reports;
 use crate::control::problem::Problem;
@@ -79,9 +79,11 @@ impl Leader {
         .await?;
         let (state, before) = self.replica.current();
         let mut draft = Draft::new(state, before.snapshot.clone(), turn.revision);
+        draft.session_id_lifetime = before.session_id_lifetime;
         let answer = change(&mut draft)?;
-        let after = before.with_state(&draft.state);
-        let warnings = validate(&after, &before)?;
+        let (after, findings) =
+            before.with_changes(&draft.state, draft.changes.iter().map(|change| change.id.as_str()));
+        let warnings = validate(&findings)?;
         if !draft.changes.is_empty() {
             let AuditEvent { actor, action, path, request } = audit_event;
             let objects: Vec<&String> = draft.changes.iter().map(|change| &change.id).take(100).collect();
@@ -114,8 +116,8 @@ impl Leader {
     }
 }
 
-fn validate(after: &MergedConfig, before: &MergedConfig) -> Result<Vec<String>, Problem> {
-    let of = |kind| after.new_findings(before).filter(move |finding| finding.kind == kind);
+fn validate(findings: &[Finding]) -> Result<Vec<String>, Problem> {
+    let of = |kind| findings.iter().filter(move |finding| finding.kind == kind);
     for (kind, status) in
         [(FindingKind::Error, StatusCode::BAD_REQUEST), (FindingKind::Conflict, StatusCode::CONFLICT)]
     {

@@ -1,62 +1,43 @@
-//! The file's snapshot with the stored bindings added. Only what changed is compiled again.
+//! The file's snapshot with the stored bindings added. Only what changed is looked at again.
 //!
 //! Nodes may have different files. A stored binding that does not fit this one is closed, so that no
 //! wildcard takes its host and every other change still arrives.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
-use foldhash::{HashMap, HashMapExt};
+use rpds::{HashTrieMapSync, RedBlackTreeSetSync};
 use serde_json::{Value, json};
 
-use crate::config::{Fault, Severity};
-use crate::control::store::objects::{Binding, Provider};
+use super::finding::{Finding, FindingKind};
+use crate::control::store::objects::{Binding, Kind, Provider};
 use crate::control::store::state::State;
-use crate::policy::StoredAs;
+use crate::policy::{BindingTable, SESSION_ID_LIFETIME, StoredAs};
 use crate::snapshot::{Compiler, Snapshot, VirtualHost};
 
+/// Cheap to clone.
 #[derive(Clone)]
 pub struct MergedConfig {
     pub file: Arc<Snapshot>,
     pub snapshot: Arc<Snapshot>,
-    pub findings: Arc<Vec<Finding>>,
-    config_version: u64,
-    providers: Arc<HashMap<String, Arc<CompiledProvider>>>,
-    bindings: Arc<HashMap<usize, Arc<CompiledBinding>>>,
-}
-
-/// What is wrong with a stored object.
-#[derive(Clone, PartialEq)]
-pub struct Finding {
-    pub id: String,
-    pub label: String,
-    pub field: String,
-    pub message: String,
-    pub kind: FindingKind,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum FindingKind {
-    Warning,
-    Error,
-    /// Something else has its hostname, name or workload.
-    Conflict,
-}
-
-impl std::fmt::Display for Finding {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(out, "the stored `{}`: {}: {}", self.label, self.field, self.message)
-    }
+    /// How long a provider's session id has to stay revoked.
+    pub session_id_lifetime: Duration,
+    providers: HashTrieMapSync<String, Arc<CompiledProvider>>,
+    bindings: HashTrieMapSync<String, Arc<CompiledBinding>>,
+    /// By object, for those that have any.
+    findings: HashTrieMapSync<String, Vec<Finding>>,
+    /// The ids of the objects that are not served.
+    unusable: RedBlackTreeSetSync<String>,
 }
 
 struct CompiledProvider {
     source: Arc<Provider>,
     compiler: Option<Arc<Compiler>>,
-    findings: Vec<Finding>,
 }
 
 struct CompiledBinding {
-    /// The cache is keyed by this object's address, which cannot be reused while the object is held.
-    _source: Arc<Binding>,
+    source: Arc<Binding>,
     provider: Arc<CompiledProvider>,
     vhost: Option<Arc<VirtualHost>>,
     findings: Vec<Finding>,
@@ -66,126 +47,159 @@ impl MergedConfig {
     pub fn new(file: Arc<Snapshot>) -> Self {
         Self {
             snapshot: file.clone(),
+            session_id_lifetime: longest_session(&file.compiler),
             file,
-            findings: Arc::default(),
-            config_version: 0,
-            providers: Arc::default(),
-            bindings: Arc::default(),
+            providers: HashTrieMapSync::new_sync(),
+            bindings: HashTrieMapSync::new_sync(),
+            findings: HashTrieMapSync::new_sync(),
+            unusable: RedBlackTreeSetSync::new_sync(),
         }
     }
 
-    pub fn with_state(&self, state: &State) -> Self {
-        if state.config_version == self.config_version {
-            return self.clone();
-        }
-        let provider = |source: &Arc<Provider>| {
-            let known = self.providers.get(&source.id).filter(|known| {
-                known.source.name == source.name
-                    && known.source.fields == source.fields
-                    && known.source.assigned_method() == source.assigned_method()
-            });
-            (
-                source.id.clone(),
-                known.cloned().unwrap_or_else(|| Arc::new(compile_provider(source, &self.file.compiler))),
-            )
-        };
-        let providers: HashMap<_, _> = state.all::<Provider>().map(provider).collect();
-        let mut findings: Vec<Finding> =
-            providers.values().flat_map(|provider| provider.findings.clone()).collect();
-        let (mut bindings, mut table) = (
-            HashMap::with_capacity(self.bindings.len() + 1),
-            self.file.bindings.copy_with_room(self.bindings.len() + 1),
-        );
-        for source in state.all::<Binding>() {
-            let (address, Some(provider)) = (Arc::as_ptr(source).addr(), providers.get(&source.provider_id))
-            else {
-                continue;
-            };
-            let known = self.bindings.get(&address).filter(|known| Arc::ptr_eq(&known.provider, provider));
-            let compiled = known
-                .cloned()
-                .unwrap_or_else(|| Arc::new(compile_binding(source, provider, &self.file.compiler)));
-            findings.extend_from_slice(&compiled.findings);
-            if let Some(vhost) = &compiled.vhost {
-                match table.conflict(&vhost.binding) {
-                    None => table.push(vhost.clone()),
-                    Some((field, value, index)) => {
-                        let owner = if index < self.file.bindings.all().len() {
-                            "a binding in the file"
-                        } else {
-                            "another binding"
-                        };
-                        let (id, label, message) = (
-                            source.id.clone(),
-                            source.hostname().into(),
-                            format!("`{value}` belongs to {owner}"),
-                        );
-                        findings.push(Finding {
-                            id,
-                            label,
-                            field: field.into(),
-                            message,
-                            kind: FindingKind::Conflict,
-                        });
-                        let bare = closed(source, &["hostname"], &self.file.compiler)
-                            .filter(|vhost| table.conflict(&vhost.binding).is_none());
-                        bare.into_iter().for_each(|vhost| table.push(vhost));
-                    }
-                }
+    /// Like [`with_changes`](Self::with_changes), for when any object may have changed.
+    pub fn with_state(&self, state: &State) -> (Self, Vec<Finding>) {
+        let providers = state.all::<Provider>().map(|provider| &provider.id).chain(self.providers.keys());
+        let bindings = state.all::<Binding>().map(|binding| &binding.id).chain(self.bindings.keys());
+        self.with_changes(state, providers.chain(bindings).map(String::as_str))
+    }
+
+    /// Takes the objects with these ids from `state`. Also returns the findings that are new.
+    pub fn with_changes<'a>(
+        &self,
+        state: &'a State,
+        ids: impl Iterator<Item = &'a str>,
+    ) -> (Self, Vec<Finding>) {
+        let (mut next, mut news, mut bindings) = (self.clone(), Vec::new(), BTreeSet::new());
+        for id in ids {
+            if id.starts_with(Provider::PREFIX) && next.update_provider(id, state, &mut news) {
+                bindings.extend(state.bindings_of(id).map(|binding| binding.id.as_str()));
+            } else if id.starts_with(Binding::PREFIX) && !self.has_compiled(id, state) {
+                bindings.insert(id);
             }
-            bindings.insert(address, compiled);
         }
-        let mut snapshot = Snapshot::clone(&self.file);
-        snapshot.bindings = Arc::new(table);
-        Self {
-            file: self.file.clone(),
-            snapshot: snapshot.into(),
-            findings: findings.into(),
-            config_version: state.config_version,
-            providers: providers.into(),
-            bindings: bindings.into(),
+        if !bindings.is_empty() {
+            // What a closed binding conflicted with may be gone now.
+            let closed = self.unusable.iter().filter(|id| id.starts_with(Binding::PREFIX));
+            let ids: Vec<&str> = closed.map(String::as_str).filter(|id| !bindings.contains(id)).collect();
+            let mut table = BindingTable::clone(&self.snapshot.bindings);
+            bindings.iter().chain(&ids).for_each(|id| table.remove_stored(id));
+            for id in ids.iter().chain(&bindings) {
+                let findings = next.update_binding(id, state, &mut table);
+                next.record(id, findings, &mut news);
+            }
+            next.snapshot = Arc::new(Snapshot { bindings: table.into(), ..Snapshot::clone(&self.file) });
         }
+        (next, news)
     }
 
-    /// The remarks that keep an object from being served.
-    pub fn faults(&self) -> impl Iterator<Item = &Finding> {
-        self.findings.iter().filter(|finding| finding.kind != FindingKind::Warning)
+    fn has_compiled(&self, id: &str, state: &State) -> bool {
+        let (known, source) = (self.bindings.get(id), state.get::<Binding>(id));
+        known.zip(source).is_some_and(|(known, source)| known.source == *source)
     }
 
-    /// Those that `earlier` did not have. A policy's number is ignored, since deleting another changes it.
-    pub fn new_findings<'a>(&'a self, earlier: &'a Self) -> impl Iterator<Item = &'a Finding> {
-        let gist = |finding: &'a Finding| (&finding.id, finding.field.rsplit('.').next(), &finding.message);
-        let known: foldhash::HashSet<_> = earlier.findings.iter().map(gist).collect();
-        self.findings.iter().filter(move |finding| !known.contains(&gist(finding)))
-    }
-}
-
-fn findings(id: &str, label: &str, faults: Vec<Fault>) -> Vec<Finding> {
-    let finding = |fault: Fault| Finding {
-        id: id.into(),
-        label: label.into(),
-        field: fault.key,
-        message: fault.message,
-        kind: if fault.severity == Severity::Error { FindingKind::Error } else { FindingKind::Warning },
-    };
-    faults.into_iter().map(finding).collect()
-}
-
-fn compile_provider(source: &Arc<Provider>, file: &Arc<Compiler>) -> CompiledProvider {
-    if source.fields.is_empty() {
-        return CompiledProvider {
-            source: source.clone(),
-            compiler: Some(file.clone()),
-            findings: Vec::new(),
+    /// Returns whether its bindings have to be compiled again.
+    fn update_provider(&mut self, id: &str, state: &State, news: &mut Vec<Finding>) -> bool {
+        let Some(source) = state.get::<Provider>(id) else {
+            self.record(id, Vec::new(), news);
+            return self.providers.remove_mut(id);
         };
+        if self.providers.get(id).is_some_and(|known| {
+            known.source.name == source.name
+                && known.source.fields == source.fields
+                && known.source.assigned_method() == source.assigned_method()
+        }) {
+            return false;
+        }
+        let file = &self.file.compiler;
+        let (compiler, faults) = if source.fields.is_empty() {
+            (Some(file.clone()), Vec::new())
+        } else {
+            let (compiler, faults) =
+                file.with_provider(&source.name, &json!(source.fields), source.assigned_method());
+            (compiler.map(Arc::new), faults)
+        };
+        self.session_id_lifetime = compiler
+            .iter()
+            .map(|compiler| longest_session(compiler))
+            .fold(self.session_id_lifetime, Ord::max);
+        self.providers.insert_mut(id.into(), Arc::new(CompiledProvider { source: source.clone(), compiler }));
+        self.record(id, Finding::list(id, &source.name, faults), news);
+        true
     }
-    let (compiler, faults) =
-        file.with_provider(&source.name, &json!(source.fields), source.assigned_method());
-    CompiledProvider {
-        source: source.clone(),
-        compiler: compiler.map(Arc::new),
-        findings: findings(&source.id, &source.name, faults),
+
+    fn update_binding(
+        &mut self,
+        id: &str,
+        state: &State,
+        table: &mut BindingTable<VirtualHost>,
+    ) -> Vec<Finding> {
+        let source = state.get::<Binding>(id);
+        let Some((source, provider)) =
+            source.and_then(|source| Some((source, self.providers.get(&source.provider_id)?)))
+        else {
+            self.bindings.remove_mut(id);
+            return Vec::new();
+        };
+        let is_current =
+            |known: &&Arc<CompiledBinding>| known.source == *source && Arc::ptr_eq(&known.provider, provider);
+        let compiled = (self.bindings.get(id).filter(is_current).cloned())
+            .unwrap_or_else(|| Arc::new(compile_binding(source, provider, &self.file.compiler)));
+        self.bindings.insert_mut(id.into(), compiled.clone());
+        let mut findings = compiled.findings.clone();
+        let Some(vhost) = &compiled.vhost else { return findings };
+        let Some((field, value, owner)) = table.conflict(&vhost.binding) else {
+            table.insert_stored(id, vhost.clone());
+            return findings;
+        };
+        let owner =
+            if owner.binding.stored_as.is_none() { "a binding in the file" } else { "another binding" };
+        findings.push(Finding {
+            id: id.into(),
+            label: source.hostname().into(),
+            field: field.into(),
+            message: format!("`{value}` belongs to {owner}"),
+            kind: FindingKind::Conflict,
+        });
+        let bare = closed(source, &["hostname"], &self.file.compiler);
+        if let Some(bare) = bare.filter(|vhost| table.conflict(&vhost.binding).is_none()) {
+            table.insert_stored(id, bare);
+        }
+        findings
     }
+
+    fn record(&mut self, id: &str, findings: Vec<Finding>, news: &mut Vec<Finding>) {
+        let known: foldhash::HashSet<_> =
+            self.findings.get(id).into_iter().flatten().map(Finding::gist).collect();
+        news.extend(findings.iter().filter(|finding| !known.contains(&finding.gist())).cloned());
+        if findings.iter().any(Finding::is_fault) {
+            self.unusable.insert_mut(id.into());
+        } else {
+            self.unusable.remove_mut(id);
+        }
+        if findings.is_empty() {
+            self.findings.remove_mut(id);
+        } else {
+            self.findings.insert_mut(id.into(), findings);
+        }
+    }
+
+    pub fn is_unusable(&self, id: &str) -> bool {
+        self.unusable.contains(id)
+    }
+
+    pub fn unusable_count(&self) -> usize {
+        self.unusable.size()
+    }
+
+    /// The findings that keep an object from being served.
+    pub fn faults(&self) -> impl Iterator<Item = &Finding> {
+        let findings = self.unusable.iter().filter_map(|id| self.findings.get(id));
+        findings.flatten().filter(|finding| finding.is_fault())
+    }
+}
+
+fn longest_session(compiler: &Compiler) -> Duration {
+    compiler.providers.values().flatten().map(|provider| provider.max_age).fold(SESSION_ID_LIFETIME, Ord::max)
 }
 
 fn compile_binding(
@@ -201,10 +215,10 @@ fn compile_binding(
         .unwrap_or_default();
     let vhost = vhost.map(Arc::new).or_else(|| closed(source, &["hostname", "name", "workloads"], file));
     CompiledBinding {
-        _source: source.clone(),
+        source: source.clone(),
         provider: provider.clone(),
         vhost,
-        findings: findings(&source.id, source.hostname(), faults),
+        findings: Finding::list(&source.id, source.hostname(), faults),
     }
 }
 

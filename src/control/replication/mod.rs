@@ -1,6 +1,7 @@
 //! How the stored state reaches each node's snapshot, and how sign-outs and users find their way back.
 
 pub mod cache_file;
+pub mod finding;
 pub mod follower;
 pub mod leader;
 pub mod merged;

@@ -6,7 +6,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use tokio::sync::watch;
 use tracing::{error, info, warn};
 
-use super::merged::{FindingKind, MergedConfig};
+use super::finding::{Finding, FindingKind};
+use super::merged::MergedConfig;
 use crate::clock;
 use crate::control::store::objects::Object;
 use crate::control::store::state::{Cursor, State, Update};
@@ -65,18 +66,22 @@ impl Replica {
         if from.as_ref() == Some(&update.cursor) && update.changes.is_empty() {
             return;
         }
-        let merged = match prepared.filter(|(_, merged)| Arc::ptr_eq(&merged.file, &inner.merged.file)) {
+        let prepared = prepared.filter(|(_, merged)| Arc::ptr_eq(&merged.file, &inner.merged.file));
+        let (merged, findings) = match prepared {
             Some((state, merged)) => {
                 inner.state = state;
                 inner.state.cursor = Some(update.cursor.clone());
-                merged
+                (merged, Vec::new())
             }
             None => {
                 inner.state.apply(&update);
-                inner.merged.with_state(&inner.state)
+                match update.is_complete {
+                    true => inner.merged.with_state(&inner.state),
+                    false => inner.merged.with_changes(&inner.state, update.ids()),
+                }
             }
         };
-        self.install(&mut inner, merged);
+        self.install(&mut inner, merged, &findings);
         match from.filter(|_| !update.is_complete) {
             Some(from) => inner.history.push_back((from, update)),
             None => inner.history.clear(),
@@ -93,28 +98,22 @@ impl Replica {
     /// Puts the stored bindings onto a reloaded file, unless it would close one that works now.
     pub fn reload_file(&self, file: Snapshot) -> Result<(), Vec<String>> {
         // The long compile runs outside the lock, and only what changed meanwhile inside it.
-        let merged = MergedConfig::new(Arc::new(file)).with_state(&self.current().0);
+        let (merged, _) = MergedConfig::new(Arc::new(file)).with_state(&self.current().0);
         let mut inner = self.lock();
-        let merged = merged.with_state(&inner.state);
-        let was_broken = |id: &str| inner.merged.faults().any(|fault| fault.id == id);
-        let broken = merged
-            .findings
-            .iter()
-            .filter(|finding| finding.kind == FindingKind::Error && !was_broken(&finding.id));
-        match broken.map(ToString::to_string).collect::<Vec<_>>() {
-            faults if faults.is_empty() => self.install(&mut inner, merged),
-            faults => return Err(faults),
+        let (merged, _) = merged.with_state(&inner.state);
+        let new_faults = merged.faults().filter(|fault| !inner.merged.is_unusable(&fault.id));
+        let (broken, conflicts): (Vec<_>, Vec<_>) =
+            new_faults.cloned().partition(|fault| fault.kind == FindingKind::Error);
+        if !broken.is_empty() {
+            return Err(broken.iter().map(ToString::to_string).collect());
         }
+        self.install(&mut inner, merged, &conflicts);
         Ok(())
     }
 
-    fn install(&self, inner: &mut Inner, merged: MergedConfig) {
-        if !Arc::ptr_eq(&merged.findings, &inner.merged.findings) {
-            for finding in
-                merged.new_findings(&inner.merged).filter(|finding| finding.kind != FindingKind::Warning)
-            {
-                error!("{finding}; it is not served");
-            }
+    fn install(&self, inner: &mut Inner, merged: MergedConfig, new_findings: &[Finding]) {
+        for finding in new_findings.iter().filter(|finding| finding.is_fault()) {
+            error!("{finding}; it is not served");
         }
         inner.merged = merged;
         self.publish(inner);
@@ -126,8 +125,7 @@ impl Replica {
         inner.unsent.iter().for_each(|entry| snapshot.revocations.set(entry, true));
         snapshot.link = Some(ControlLink { has_state: inner.state.cursor.is_some(), ..self.link.clone() });
         self.gate.replace(snapshot);
-        let unusable = inner.merged.faults().map(|fault| &fault.id);
-        self.gate.telemetry.metrics.note_unusable_objects(unusable.collect::<foldhash::HashSet<_>>().len());
+        self.gate.telemetry.metrics.note_unusable_objects(inner.merged.unusable_count());
     }
 
     pub fn set_unsent(&self, unsent: Vec<Arc<Revocation>>) {

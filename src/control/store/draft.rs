@@ -14,6 +14,7 @@ pub struct Draft {
     pub snapshot: Arc<Snapshot>,
     pub now: u64,
     pub changes: Vec<Change>,
+    pub session_id_lifetime: std::time::Duration,
     revision: i64,
 }
 
@@ -24,6 +25,7 @@ impl Draft {
             snapshot,
             now: crate::clock::millis(crate::clock::now()),
             changes: Vec::new(),
+            session_id_lifetime: SESSION_ID_LIFETIME,
             revision,
         }
     }
@@ -56,9 +58,8 @@ impl Draft {
     pub fn revoke(&mut self, mut entry: Revocation) -> Revocation {
         let id = revocation_id(&entry);
         if entry.session_id.is_some() && entry.expires_at.is_none() {
-            let providers = self.snapshot.bindings.all().iter().filter_map(|vhost| vhost.provider());
-            let lifetime = providers.map(|provider| provider.max_age).fold(SESSION_ID_LIFETIME, Ord::max);
-            entry.expires_at = Some(entry.revoked_at.saturating_add(lifetime.as_secs() * 1000));
+            entry.expires_at =
+                Some(entry.revoked_at.saturating_add(self.session_id_lifetime.as_secs() * 1000));
         }
         if let Some(earlier) = self.state.get::<Revocation>(&id) {
             entry.revoked_at = entry.revoked_at.max(earlier.revoked_at);

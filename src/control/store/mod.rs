@@ -3,5 +3,6 @@
 pub mod database;
 pub mod draft;
 pub mod encryption;
+mod index;
 pub mod objects;
 pub mod state;

@@ -11,7 +11,7 @@ use crate::policy::Revocation;
 /// Keys as the file has them.
 pub type Fields = Map<String, Value>;
 
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Object {
     Provider(Arc<Provider>),
@@ -55,7 +55,7 @@ kinds! {
     Token "tok_" "token",
 }
 
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
 pub struct Provider {
     pub id: String,
     /// Milliseconds since 1970, here and below.
@@ -67,7 +67,7 @@ pub struct Provider {
 }
 
 /// A client that we registered (RFC 7591), and how to change it (RFC 7592).
-#[derive(Clone, Default, Deserialize, Serialize)]
+#[derive(Clone, Default, Deserialize, PartialEq, Serialize)]
 pub struct Registration {
     pub address: Option<String>,
     pub token: Option<String>,
@@ -88,7 +88,7 @@ impl Provider {
     }
 }
 
-#[derive(Clone, Default, Deserialize, Serialize)]
+#[derive(Clone, Default, Deserialize, PartialEq, Serialize)]
 pub struct Binding {
     pub id: String,
     pub created_at: u64,
@@ -101,14 +101,14 @@ pub struct Binding {
     pub roles: Vec<Item<Role>>,
 }
 
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
 pub struct Item<T> {
     pub id: String,
     pub created_at: u64,
     pub value: T,
 }
 
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
 pub struct Role {
     pub name: String,
     pub description: Option<String>,
@@ -166,7 +166,7 @@ pub enum Scope {
     Revoke,
 }
 
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
 pub struct Account {
     pub id: String,
     pub created_at: u64,
@@ -175,7 +175,7 @@ pub struct Account {
     pub scopes: Vec<Scope>,
 }
 
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
 pub struct Token {
     pub id: String,
     pub created_at: u64,
@@ -186,7 +186,7 @@ pub struct Token {
 }
 
 /// An identity that was seen, as the `users` table and followers' reports have it.
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
 pub struct User {
     pub issuer: String,
     pub user_id: String,

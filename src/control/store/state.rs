@@ -1,12 +1,12 @@
 //! Every stored object, in memory, and the updates that bring one copy in line with another.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use rpds::RedBlackTreeMapSync;
 use serde::{Deserialize, Serialize};
 
-use super::objects::{Account, Kind, Object, Scope};
+use super::index::Index;
+use super::objects::{Account, Binding, Kind, Object, Provider, Scope};
 use crate::policy::{Revocation, Revocations};
 
 pub const FOLLOWERS_ACCOUNT: &str = "acc_followers";
@@ -18,6 +18,12 @@ pub struct Update {
     /// It replaces all that was known, rather than adding to it.
     pub is_complete: bool,
     pub changes: Vec<Change>,
+}
+
+impl Update {
+    pub fn ids(&self) -> impl Iterator<Item = &str> {
+        self.changes.iter().map(|change| change.id.as_str())
+    }
 }
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -46,8 +52,7 @@ pub struct State {
     /// `None` until there has been an update.
     pub cursor: Option<Cursor>,
     pub revocations: Revocations,
-    /// Changes whenever a provider or a binding does.
-    pub config_version: u64,
+    index: Index,
     objects: RedBlackTreeMapSync<String, Object>,
 }
 
@@ -64,7 +69,7 @@ impl Default for State {
         Self {
             cursor: None,
             revocations: Revocations::default(),
-            config_version: 0,
+            index: Index::default(),
             objects: RedBlackTreeMapSync::new_sync().insert(id, followers.into_object()),
         }
     }
@@ -84,6 +89,32 @@ impl State {
         from_first.map_while(|(_, object)| T::within(object))
     }
 
+    pub fn object(&self, id: &str) -> Option<&Object> {
+        self.objects.get(id)
+    }
+
+    pub fn count(&self) -> usize {
+        self.objects.size()
+    }
+
+    pub fn provider_named(&self, name: &str) -> Option<&Arc<Provider>> {
+        self.get(self.index.provider_named(name)?)
+    }
+
+    /// By its hostname, as `parse_hostname` spells it.
+    pub fn binding_for(&self, hostname: &str) -> Option<&Arc<Binding>> {
+        self.get(self.index.binding_for(hostname)?)
+    }
+
+    /// The binding that has this policy or role.
+    pub fn binding_holding(&self, member_id: &str) -> Option<&Arc<Binding>> {
+        self.get(self.index.binding_holding(member_id)?)
+    }
+
+    pub fn bindings_of<'a>(&'a self, provider_id: &'a str) -> impl Iterator<Item = &'a Arc<Binding>> {
+        self.index.bindings_of(provider_id).filter_map(|id| self.get(id))
+    }
+
     pub fn apply(&mut self, update: &Update) {
         if update.is_complete {
             *self = Self::default();
@@ -93,7 +124,6 @@ impl State {
     }
 
     pub fn change(&mut self, Change { id, object }: &Change) {
-        static VERSIONS: AtomicU64 = AtomicU64::new(1);
         let earlier = self.objects.get(id).cloned();
         match object {
             Some(object) => self.objects.insert_mut(id.clone(), object.clone()),
@@ -103,9 +133,7 @@ impl State {
             earlier.iter().map(|old| (old, false)).chain(object.iter().map(|new| (new, true)))
         {
             match object {
-                Object::Provider(_) | Object::Binding(_) => {
-                    self.config_version = VERSIONS.fetch_add(1, Ordering::Relaxed)
-                }
+                Object::Provider(_) | Object::Binding(_) => self.index.set(object, is_present),
                 Object::Revocation(entry) => self.revocations.set(entry, is_present),
                 Object::DisabledUser(user) => self.revocations.set_disabled(user, is_present),
                 Object::Account(_) => {

@@ -82,7 +82,7 @@ impl<'a> Endpoint<'_, 'a> {
             let scheme = vhost.browser.as_ref().map_or(origin.scheme, |browser| browser.scheme());
             format!("{scheme}://{}{port}/", vhost.binding.hostname)
         };
-        let vhosts = target.snapshot.bindings.all().iter().map(|vhost| &**vhost).filter(admits);
+        let vhosts = target.snapshot.bindings.all().filter(admits);
         let mut apps: Vec<(&App, String)> =
             vhosts.filter_map(|vhost| Some((vhost.app.as_ref()?, address(vhost)))).collect();
         apps.sort_by_cached_key(|(app, _)| app.title.to_lowercase());

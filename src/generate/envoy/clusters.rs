@@ -19,7 +19,7 @@ pub fn name(upstream: &Url) -> String {
 }
 
 pub fn all(snapshot: &Snapshot) -> anyhow::Result<Vec<Value>> {
-    let upstreams = snapshot.bindings.all().iter().map(|vhost| &vhost.binding).flat_map(|binding| {
+    let upstreams = snapshot.bindings.all().map(|vhost| &vhost.binding).flat_map(|binding| {
         let routed =
             binding.routes.iter().flat_map(|routes| routes.all()).filter_map(|route| route.upstream.as_ref());
         binding.upstream.iter().chain(routed)

@@ -13,7 +13,7 @@ use crate::snapshot::{Snapshot, VirtualHost};
 const CHECK_FILTER: &str = "envoy.filters.http.ext_authz";
 
 pub fn generate(snapshot: &Snapshot, listen: &[SocketAddr]) -> anyhow::Result<String> {
-    let vhosts = snapshot.bindings.all();
+    let vhosts: Vec<_> = snapshot.bindings.all().collect();
     let mut chains = vec![json!({"filters": [manager(plain_hosts(snapshot), "http")]})];
     for vhost in vhosts {
         chains.extend(tls_chain(snapshot, vhost)?);
@@ -43,7 +43,7 @@ pub fn generate(snapshot: &Snapshot, listen: &[SocketAddr]) -> anyhow::Result<St
 }
 
 fn plain_hosts(snapshot: &Snapshot) -> Vec<Value> {
-    let vhosts = snapshot.bindings.all();
+    let vhosts: Vec<_> = snapshot.bindings.all().collect();
     let mut hosts: Vec<Value> = vhosts
         .iter()
         .map(|vhost| match vhost.certificate {
@@ -68,7 +68,7 @@ fn tls_chain(snapshot: &Snapshot, vhost: &VirtualHost) -> anyhow::Result<Option<
     let is_inside = |other: &&String| {
         *other != hostname && hostname.strip_prefix('*').is_some_and(|suffix| other.ends_with(suffix))
     };
-    let others = snapshot.bindings.all().iter().map(|other| &other.binding.hostname).filter(is_inside);
+    let others = snapshot.bindings.all().map(|other| &other.binding.hostname).filter(is_inside);
     let mut hosts: Vec<Value> = [routes::virtual_host(snapshot, vhost)]
         .into_iter()
         .chain(others.map(|other| misdirected(other)))
