@@ -104,6 +104,12 @@ impl Call {
         Draft::new(state, merged.snapshot, 0)
     }
 
+    /// For answers that must not come from memory, where a withdrawn token or an old state may linger.
+    pub fn require_current(&self) -> Answer<()> {
+        let detail = "this node cannot reach the store, so what it knows may be out of date";
+        if self.is_current { Ok(()) } else { Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, detail)) }
+    }
+
     pub fn parameter(&self, name: &str) -> &str {
         self.parameters.get(name).map_or("", String::as_str)
     }

@@ -16,15 +16,8 @@ use crate::control::replication::reports::Reports;
 
 /// Everything or, after the cursor in `since`, what has changed. The ETag is the cursor.
 pub async fn config(call: Call) -> Answer<Response> {
-    let since = call.query.get("since").map(String::as_str);
-    let update = call.leader.replica.feed(since);
-    if since.is_some() && update.is_complete && !call.is_current {
-        // The follower may have seen a node that is ahead, and must not be set back.
-        return Err(Problem::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "the store is down, so this node may be behind",
-        ));
-    }
+    call.require_current()?;
+    let update = call.leader.replica.feed(call.query.get("since").map(String::as_str));
     let tag = format!("\"{}\"", update.cursor);
     let is_known = call
         .headers
@@ -39,6 +32,7 @@ pub async fn config(call: Call) -> Answer<Response> {
 }
 
 pub async fn events(call: Call) -> Answer<Response> {
+    call.require_current()?;
     let mut cursor = call.leader.replica.cursor.subscribe();
     cursor.mark_changed();
     let events = stream::unfold(cursor, async |mut cursor| {
