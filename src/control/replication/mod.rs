@@ -3,6 +3,7 @@
 pub mod cache_file;
 pub mod finding;
 pub mod follower;
+mod history;
 pub mod leader;
 pub mod merged;
 pub mod outbox;

@@ -1,22 +1,19 @@
 //! This node's copy of the stored state, and its way into the snapshot that decisions read.
 
-use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::watch;
 use tracing::{error, info, warn};
 
 use super::finding::{Finding, FindingKind};
+use super::history::History;
 use super::merged::MergedConfig;
 use crate::clock;
-use crate::control::store::objects::Object;
-use crate::control::store::state::{Cursor, State, Update};
+use crate::control::store::objects::{Kind, Token};
+use crate::control::store::state::{Change, Cursor, State, Update};
 use crate::gate::Gate;
 use crate::policy::Revocation;
 use crate::snapshot::{ControlLink, Snapshot};
-
-/// A follower that is further behind gets everything.
-const REMEMBERED_CHANGES: usize = 4096;
 
 pub struct Replica {
     pub gate: Arc<Gate>,
@@ -28,8 +25,7 @@ pub struct Replica {
 struct Inner {
     state: State,
     merged: MergedConfig,
-    /// Each update with the cursor that it started from.
-    history: VecDeque<(Cursor, Update)>,
+    history: History,
     /// Made here and not stored yet. They are in force here all the same.
     unsent: Vec<Arc<Revocation>>,
     is_failing: bool,
@@ -41,7 +37,7 @@ impl Replica {
         let inner = Inner {
             state: State::default(),
             merged,
-            history: VecDeque::new(),
+            history: History::default(),
             unsent: Vec::new(),
             is_failing: false,
         };
@@ -82,16 +78,7 @@ impl Replica {
             }
         };
         self.install(&mut inner, merged, &findings);
-        match from.filter(|_| !update.is_complete) {
-            Some(from) => inner.history.push_back((from, update)),
-            None => inner.history.clear(),
-        }
-        let mut remembered: usize = inner.history.iter().map(|(_, update)| update.changes.len() + 1).sum();
-        while remembered > REMEMBERED_CHANGES
-            && let Some((_, oldest)) = inner.history.pop_front()
-        {
-            remembered -= oldest.changes.len() + 1;
-        }
+        inner.history.record(from.as_ref(), &update);
         self.cursor.send_replace(inner.state.cursor.clone());
     }
 
@@ -142,21 +129,29 @@ impl Replica {
 
     /// What a follower at `since` lacks. It never gets the hashes of tokens.
     pub fn feed(&self, since: Option<&str>) -> Update {
-        let inner = self.lock();
-        let cursor = inner.state.cursor.clone().unwrap_or_default();
-        let mut update =
-            match inner.history.iter().rposition(|(from, _)| Some(from.to_string().as_str()) == since) {
-                Some(start) => {
-                    let changes = inner.history.range(start..).flat_map(|(_, update)| update.changes.clone());
-                    Update { cursor, is_complete: false, changes: changes.collect() }
-                }
-                None if since == Some(&cursor.to_string()) => {
-                    Update { cursor, is_complete: false, changes: Vec::new() }
-                }
-                None => inner.state.as_update(),
-            };
-        update.changes.retain(|change| !matches!(change.object, Some(Object::Token(_))));
-        update
+        let Inner { state, history, .. } = &*self.lock();
+        let cursor = state.cursor.clone().unwrap_or_default();
+        let touched = match since {
+            Some(since) if since == cursor.to_string() => Some([].into()),
+            since => since.and_then(|since| history.touched_since(since)),
+        };
+        let changes = touched.map(|ids| {
+            let shared = ids.into_iter().filter(|id| !id.starts_with(Token::PREFIX));
+            shared.map(|id| Change { id: id.into(), object: state.object(id).cloned() }).collect::<Vec<_>>()
+        });
+        // Any object is larger than a deletion, so this picks the smaller of the two answers.
+        let is_smaller = |changes: &Vec<Change>| {
+            let deleted = changes.iter().filter(|change| change.object.is_none()).count();
+            deleted == 0 || changes.len() <= state.count() - state.all::<Token>().count()
+        };
+        match changes.filter(is_smaller) {
+            Some(changes) => Update { cursor, is_complete: false, changes },
+            None => {
+                let mut everything = state.as_update();
+                everything.changes.retain(|change| !change.id.starts_with(Token::PREFIX));
+                everything
+            }
+        }
     }
 
     /// Logs the start and the end of an outage, and not each try. Returns whether the sync succeeded.
