@@ -39,6 +39,9 @@ pub struct Revocation {
     pub binding_id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hostname: Option<String>,
+    /// A hash of the logout token that made this entry, by which a replay of it is known.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub logout_digest: Option<String>,
     /// Times are milliseconds since 1970.
     pub revoked_at: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -46,6 +49,49 @@ pub struct Revocation {
 }
 
 impl Revocation {
+    pub fn has_expired(&self, now: u64) -> bool {
+        self.expires_at.is_some_and(|end| end <= now)
+    }
+
+    /// Whether it has the shape that a sign-out or a back-channel logout gives.
+    pub fn is_ending(&self) -> bool {
+        let names_one = match (&self.session_id, &self.subject) {
+            (Some(_), None) => true,
+            (None, Some(_)) => self.issuer.is_some(),
+            _ => false,
+        };
+        names_one && self.provider_id.is_none() && self.binding_id.is_none()
+    }
+
+    /// An entry that refuses all that either of two entries for the same name refuses, for as long.
+    pub fn merged_with(self, earlier: &Self) -> Self {
+        let is_later = self.revoked_at > earlier.revoked_at;
+        Self {
+            revoked_at: self.revoked_at.max(earlier.revoked_at),
+            expires_at: self.expires_at.zip(earlier.expires_at).map(|(one, other)| one.max(other)),
+            logout_digest: if is_later { self.logout_digest } else { earlier.logout_digest.clone() },
+            iss: self.iss.or_else(|| earlier.iss.clone()),
+            hostname: self.hostname.or_else(|| earlier.hostname.clone()),
+            ..self
+        }
+    }
+
+    /// Whether this sign-out or logout is one that `earlier` already stands for.
+    pub fn repeats(&self, earlier: &Self) -> bool {
+        const HOUR: u64 = 3_600_000;
+        match (self.expires_at, earlier.expires_at) {
+            _ if self.session_id.is_none() => {
+                self.logout_digest.is_some() && self.logout_digest == earlier.logout_digest
+            }
+            // A session is refused whatever its age, so only the expiry could gain anything.
+            (Some(end), Some(earlier_end)) => {
+                end.saturating_sub(earlier_end)
+                    <= self.revoked_at.saturating_sub(earlier.revoked_at).min(HOUR)
+            }
+            _ => self.revoked_at < earlier.revoked_at.saturating_add(HOUR) && earlier.expires_at.is_none(),
+        }
+    }
+
     fn is_from_issuer_of(&self, identity: &Identity) -> bool {
         let has_same_iss = || {
             self.iss

@@ -2,11 +2,14 @@
 
 use std::time::{Duration, SystemTime};
 
-use serde_json::Value;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::{Value, json};
 
 use super::{Provider, Session};
 use crate::clock::millis;
-use crate::jwt::{is_logout_token, whole_seconds};
+use crate::identity::fingerprint;
+use crate::jwt::{Claims, is_logout_token, whole_seconds};
 use crate::policy::Revocation;
 use crate::reply::{Denial, Reason};
 
@@ -60,10 +63,16 @@ impl Provider {
             // By the token's own time, so that replaying it ends no later login.
             (None, Some(subject)) => Ok(Revocation {
                 subject: Some(subject),
+                logout_digest: Some(digest(&claims)),
                 revoked_at: millis(now).min(issued_at.saturating_add(1).saturating_mul(1000)),
                 ..from_issuer
             }),
             (None, None) => Err(refuse("the token has neither `sid` nor `sub`")),
         }
     }
+}
+
+/// Of the claims, since a signature can be spelt in more than one way.
+fn digest(claims: &Claims) -> String {
+    URL_SAFE_NO_PAD.encode(fingerprint(&json!(claims).to_string()))
 }

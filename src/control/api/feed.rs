@@ -50,6 +50,7 @@ pub async fn events(call: Call) -> Answer<Response> {
 pub async fn report(call: Call) -> Answer<Response> {
     let reports: Reports =
         serde_json::from_value(json!(call.body)).map_err(|error| Problem::invalid("", error.to_string()))?;
+    reports.check()?;
     call.leader.take(&call.actor.name, &reports).await?;
     Ok((StatusCode::CREATED, Json(json!({}))).into_response())
 }

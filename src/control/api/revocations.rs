@@ -31,15 +31,13 @@ pub struct NewRevocation {
 fn show(entry: &Revocation) -> Value {
     let times =
         json!({"revoked_at": timestamp(entry.revoked_at), "expires_at": entry.expires_at.map(timestamp)});
-    view(&revocation_id(entry), entry.revoked_at, [json!(entry), times])
+    let names = Revocation { logout_digest: None, ..entry.clone() };
+    view(&revocation_id(entry), entry.revoked_at, [json!(names), times])
 }
 
 pub fn list(draft: &Draft, _: &Call) -> Answer<Vec<Value>> {
-    let mut entries: Vec<_> = draft
-        .state
-        .all::<Revocation>()
-        .filter(|entry| entry.expires_at.is_none_or(|end| end > draft.now))
-        .collect();
+    let mut entries: Vec<_> =
+        draft.state.all::<Revocation>().filter(|entry| !entry.has_expired(draft.now)).collect();
     entries.sort_by_key(|entry| std::cmp::Reverse(entry.revoked_at));
     Ok(entries.into_iter().map(|entry| show(entry)).collect())
 }

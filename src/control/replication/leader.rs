@@ -99,12 +99,7 @@ impl Leader {
         if !reports.revocations.is_empty() {
             let audit_event = AuditEvent { actor: actor.into(), ..AuditEvent::of_node("end sessions") };
             let revoke = |draft: &mut Draft| {
-                for mut entry in reports.revocations.iter().cloned() {
-                    // A time far ahead would lock someone out of every later login.
-                    entry.revoked_at =
-                        if entry.revoked_at == 0 { now } else { entry.revoked_at.min(now + 60_000) };
-                    draft.revoke(entry);
-                }
+                reports.end_sessions(draft);
                 Ok(())
             };
             self.write(audit_event, revoke).await?;

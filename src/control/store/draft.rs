@@ -48,22 +48,27 @@ impl Draft {
         self.set(id, Some(object.into_object()));
     }
 
+    /// Setting what is already there is no change, so it is neither stored nor audited.
     pub fn set(&mut self, id: &str, object: Option<Object>) {
+        if self.state.object(id) == object.as_ref() {
+            return;
+        }
         let change = Change { id: id.into(), object };
         self.state.change(&change);
         self.changes.push(change);
     }
 
-    /// Revoking again moves the time of the one entry forward, and never back.
-    pub fn revoke(&mut self, mut entry: Revocation) -> Revocation {
-        let id = revocation_id(&entry);
-        if entry.session_id.is_some() && entry.expires_at.is_none() {
-            entry.expires_at =
-                Some(entry.revoked_at.saturating_add(self.session_id_lifetime.as_secs() * 1000));
-        }
+    /// Gives a provider's session id its lifetime. Anything else keeps the expiry that it has, or none.
+    pub fn with_expiry(&self, entry: Revocation) -> Revocation {
+        let end = entry.revoked_at.saturating_add(self.session_id_lifetime.as_secs() * 1000);
+        Revocation { expires_at: entry.expires_at.or(entry.session_id.as_ref().map(|_| end)), ..entry }
+    }
+
+    /// Revoking the same thing again updates its one entry.
+    pub fn revoke(&mut self, entry: Revocation) -> Revocation {
+        let (id, mut entry) = (revocation_id(&entry), self.with_expiry(entry));
         if let Some(earlier) = self.state.get::<Revocation>(&id) {
-            entry.revoked_at = entry.revoked_at.max(earlier.revoked_at);
-            entry.expires_at = entry.expires_at.max(earlier.expires_at);
+            entry = entry.merged_with(earlier);
         }
         self.put(&id, entry.clone());
         entry

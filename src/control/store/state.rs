@@ -148,7 +148,7 @@ impl State {
 
     /// Every node drops expired revocations by its own clock, so this is not replicated.
     pub fn drop_expired(&mut self, now: u64) {
-        let expired = self.all::<Revocation>().filter(|entry| entry.expires_at.is_some_and(|end| end <= now));
+        let expired = self.all::<Revocation>().filter(|entry| entry.has_expired(now));
         let ids: Vec<String> = expired.map(|entry| super::objects::revocation_id(entry)).collect();
         ids.into_iter().for_each(|id| self.change(&Change { id, object: None }));
     }
