@@ -15,6 +15,7 @@ pub struct ControlSettings {
     /// The admin token, or the follower's.
     pub token: String,
     pub tls: Option<Arc<ServerConfig>>,
+    pub outbox_file: Option<PathBuf>,
     pub poll: Duration,
     pub encryption_key: Option<[u8; 32]>,
 }
@@ -32,6 +33,17 @@ pub enum Database {
     Postgres(String),
 }
 
+impl Role {
+    /// The SQLite database or the cache file.
+    fn own_file(&self) -> Option<&PathBuf> {
+        match self {
+            Self::Leader { store: Database::Sqlite(path), .. } => Some(path),
+            Self::Leader { .. } => None,
+            Self::Follower { cache_file, .. } => cache_file.as_ref(),
+        }
+    }
+}
+
 impl ControlSettings {
     pub fn compile(written: &model::Control, checker: &mut Checker) -> Option<Self> {
         let at = KeyPath::ROOT.key("control");
@@ -44,6 +56,7 @@ impl ControlSettings {
             token,
             ca_file,
             cache_file,
+            outbox_file,
             poll,
             encryption_key,
         } = written;
@@ -93,7 +106,13 @@ impl ControlSettings {
             );
         }
         let tls = tls.as_ref().and_then(|tls| checker.server_tls(&at.key("tls"), tls, "http/1.1"));
-        Some(Self { role: role?, token, tls, poll: poll.0, encryption_key })
+        let role = role?;
+        let outbox_file = outbox_file.as_ref().map(|file| checker.resolve(file));
+        if outbox_file.is_some() && outbox_file.as_ref() == role.own_file() {
+            checker.error(&at.key("outbox_file"), "this file holds the stored state; choose another name");
+        }
+        let outbox_file = outbox_file.or_else(|| Some(role.own_file()?.with_added_extension("outbox")));
+        Some(Self { role, token, tls, outbox_file, poll: poll.0, encryption_key })
     }
 
     pub fn listen(&self) -> Option<&Listen> {
@@ -102,7 +121,7 @@ impl ControlSettings {
 
     /// What changes only at a restart.
     pub fn fixed(&self) -> impl PartialEq + use<> {
-        (self.role.clone(), self.poll, self.encryption_key)
+        (self.role.clone(), self.outbox_file.clone(), self.poll, self.encryption_key)
     }
 }
 

@@ -10,6 +10,7 @@ mod registration;
 mod replication;
 mod store;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,14 +24,16 @@ use crate::gate::Gate;
 use crate::snapshot::{ControlLink, Snapshot};
 use crate::transport::{Listener, Protocol, Shutdown};
 use client::ApiClient;
-use replication::cache_file::CacheFile;
+use replication::disk::Disk;
 use replication::follower::Follower;
 use replication::leader::{Leader, with_timeout};
 use replication::merged::MergedConfig;
 use replication::outbox::Outbox;
 use replication::replica::Replica;
+use replication::sealed_file::SealedFile;
 use replication::source::Source;
 use store::database::Store;
+use store::encryption::Cipher;
 use store::state::State;
 
 const QUEUE: usize = 4096;
@@ -39,7 +42,7 @@ pub struct Control {
     runtime: Handle,
     source: Source,
     outbox: Arc<Outbox>,
-    cache: Option<Arc<CacheFile>>,
+    disk: Arc<Disk>,
     api: Shutdown,
 }
 
@@ -82,14 +85,9 @@ impl Control {
                 Source::Store(leader)
             }
             Role::Follower { url, roots, cache_file } => {
-                cache = cache_file
-                    .as_ref()
-                    .map(|path| CacheFile::at(path, settings.encryption_key))
-                    .transpose()?
-                    .map(Arc::new);
-                if let Some(cache) = &cache {
-                    cache.read()?.into_iter().for_each(|update| replica.apply(update, None));
-                    tokio::spawn(cache.clone().keep_current(replica.clone()));
+                cache = cache_file.as_ref().map(|path| cache_at(path, &settings)).transpose()?;
+                if let Some(update) = cache.as_ref().map(SealedFile::read).transpose()?.flatten() {
+                    replica.apply(update, None);
                 }
                 let follower = Arc::new(Follower::new(
                     replica.clone(),
@@ -103,13 +101,25 @@ impl Control {
                 Source::Feed(follower)
             }
         };
+        let outbox_file = |path: &Path| {
+            let cipher = match (&source, &cache) {
+                (Source::Store(leader), _) => leader.store.cipher.clone(),
+                (_, Some(cache)) => cache.cipher.clone(),
+                (_, None) => Cipher::for_file(settings.encryption_key, path)?,
+            };
+            anyhow::Ok(SealedFile::new("outbox", path, cipher))
+        };
+        let outbox_file = settings.outbox_file.as_deref().map(outbox_file).transpose()?;
+        let disk = Arc::new(Disk::new(source.replica().clone(), cache, outbox_file));
         let outbox = Arc::new(Outbox::default());
+        outbox.add(&source, disk.waiting_sign_outs()?.into_iter().map(|entry| (entry, None)));
+        tokio::spawn(disk.clone().keep_current());
         tokio::spawn(outbox.clone().collect(source.clone(), ended));
         tokio::spawn(outbox.clone().deliver(source.clone()));
         tokio::spawn(replication::outbox::report_users(source.clone(), identities));
         tokio::spawn(source.clone().keep_current(changed, settings.poll));
         tokio::spawn(source.clone().sweep());
-        Ok(Self { runtime: Handle::current(), source, outbox, cache, api })
+        Ok(Self { runtime: Handle::current(), source, outbox, disk, api })
     }
 
     pub async fn wait_for_state(&self) {
@@ -137,10 +147,12 @@ impl Control {
             }
         };
         timeout(Duration::from_secs(2), finish).await.ok();
-        if let Some(cache) = self.cache.as_ref().filter(|_| self.source.replica().cursor.borrow().is_some()) {
-            cache.write(self.source.replica());
-        }
+        self.disk.flush();
     }
+}
+
+fn cache_at(path: &Path, settings: &ControlSettings) -> Result<SealedFile> {
+    Ok(SealedFile::new("cache", path, Cipher::for_file(settings.encryption_key, path)?))
 }
 
 async fn start_leader(
@@ -179,9 +191,7 @@ pub async fn with_stored(file: Snapshot) -> Result<(Snapshot, Vec<String>)> {
             )
             .await;
             match (fetched, cache_file.as_ref().filter(|path| path.exists())) {
-                (Err(cause), Some(path)) => {
-                    CacheFile::at(path, settings.encryption_key)?.read()?.ok_or(cause)?
-                }
+                (Err(cause), Some(path)) => cache_at(path, &settings)?.read()?.ok_or(cause)?,
                 (fetched, _) => fetched.context("control.url")?,
             }
         }

@@ -23,6 +23,7 @@ pub struct Metrics {
     /// These have a series only where a control plane runs.
     control_synced_at: GaugeVec,
     unusable_objects: GaugeVec,
+    store_errors: IntCounterVec,
     dropped_lines: IntCounter,
     /// Each metric's name and help.
     pub(super) descriptions: Vec<(String, String)>,
@@ -85,6 +86,11 @@ impl Metrics {
                 "portcullis_control_unusable_objects",
                 "Stored objects that do not fit this node's file.",
             )?,
+            store_errors: all.counters(
+                "portcullis_control_store_errors_total",
+                "Failed calls to the store, and failed writes of the cache file or the outbox file.",
+                &[],
+            )?,
             descriptions: all.1,
             registry: all.0,
             gathering: std::sync::Mutex::default(),
@@ -116,6 +122,15 @@ impl Metrics {
 
     pub fn note_unusable_objects(&self, count: usize) {
         self.unusable_objects.with_label_values::<&str>(&[]).set(count as f64);
+    }
+
+    /// Makes the series appear at 0, so that the first fault shows as an increase.
+    pub fn expect_control_faults(&self) {
+        self.store_errors.with_label_values::<&str>(&[]);
+    }
+
+    pub fn count_store_error(&self) {
+        self.store_errors.with_label_values::<&str>(&[]).inc();
     }
 
     pub fn count_reload(&self, succeeded: bool) {

@@ -28,6 +28,8 @@ pub struct Control {
     pub ca_file: Option<PathBuf>,
     /// Where a follower keeps its last state, to restart from.
     pub cache_file: Option<PathBuf>,
+    /// Where sign-outs wait while the store is down. Default: beside the cache file or the SQLite database.
+    pub outbox_file: Option<PathBuf>,
     /// How often to look for changes whose event was lost.
     #[serde(default = "seconds::<30>")]
     pub poll: Span,

@@ -10,7 +10,6 @@ use serde_json::{Value, json};
 
 use super::{Answer, Call, page, revocations, view, write};
 use crate::control::problem::Problem;
-use crate::control::replication::leader::with_timeout;
 use crate::control::store::draft::Draft;
 use crate::control::store::objects::{Object, User};
 use crate::control::store::state::State;
@@ -30,12 +29,12 @@ fn show(state: &State, (first_seen, user): &(i64, User)) -> Value {
 
 async fn addressed(call: &Call) -> Answer<(i64, User)> {
     let id = call.parameter("user");
-    with_timeout(call.leader.store.user(id)).await?.ok_or_else(|| Problem::not_found("user", id))
+    call.leader.ask(call.leader.store.user(id)).await?.ok_or_else(|| Problem::not_found("user", id))
 }
 
 pub async fn list_users(call: Call) -> Answer<Response> {
     let ((rows, total), state) =
-        (with_timeout(call.leader.store.users(&call.paging()?)).await?, call.view().state);
+        (call.leader.ask(call.leader.store.users(&call.paging()?)).await?, call.view().state);
     Ok(page(rows.iter().map(|row| show(&state, row)), total))
 }
 
@@ -56,7 +55,7 @@ pub async fn update_user(call: Call) -> Answer<Response> {
 }
 
 pub async fn list_audit(call: Call) -> Answer<Response> {
-    let (rows, total) = with_timeout(call.leader.store.audit(&call.paging()?)).await?;
+    let (rows, total) = call.leader.ask(call.leader.store.audit(&call.paging()?)).await?;
     let entry = |(revision, fields): (i64, serde_json::Map<_, _>)| {
         [("id".to_owned(), json!(revision.to_string()))].into_iter().chain(fields).collect()
     };

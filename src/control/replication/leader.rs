@@ -53,8 +53,13 @@ impl Leader {
         Self { replica, store, registering: Mutex::new(()), turn: Mutex::new(()) }
     }
 
+    /// Every call to the store goes through here, so that none fails in silence or waits for ever.
+    pub async fn ask<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
+        with_timeout(call).await.inspect_err(|cause| self.replica.alarms.storage_failed(cause))
+    }
+
     pub async fn sync(&self) -> Result<()> {
-        with_timeout(async {
+        self.ask(async {
             let _turn = self.turn.lock().await;
             let update = self.store.update_since(self.replica.current().0.cursor.as_ref()).await?;
             self.replica.apply(update, None);
@@ -70,13 +75,14 @@ impl Leader {
         audit_event: AuditEvent,
         change: impl FnOnce(&mut Draft) -> Result<T, Problem>,
     ) -> Result<(T, Vec<String>), Problem> {
-        let (_ours, turn) = with_timeout(async {
-            let ours = self.turn.lock().await;
-            let (turn, missed) = self.store.begin(self.replica.current().0.cursor.as_ref()).await?;
-            self.replica.apply(missed, None);
-            Ok((ours, turn))
-        })
-        .await?;
+        let (_ours, turn) = self
+            .ask(async {
+                let ours = self.turn.lock().await;
+                let (turn, missed) = self.store.begin(self.replica.current().0.cursor.as_ref()).await?;
+                self.replica.apply(missed, None);
+                Ok((ours, turn))
+            })
+            .await?;
         let (state, before) = self.replica.current();
         let mut draft = Draft::new(state, before.snapshot.clone(), turn.revision);
         draft.session_id_lifetime = before.session_id_lifetime;
@@ -88,7 +94,7 @@ impl Leader {
             let AuditEvent { actor, action, path, request } = audit_event;
             let objects: Vec<&String> = draft.changes.iter().map(|change| &change.id).take(100).collect();
             let audit = json!({"created_at": timestamp(draft.now), "actor": actor, "action": action, "path": path, "objects": objects, "request": request});
-            let update = with_timeout(self.store.commit(turn, draft.changes, &audit)).await?;
+            let update = self.ask(self.store.commit(turn, draft.changes, &audit)).await?;
             self.replica.apply(update, Some((draft.state, after)));
         }
         Ok((answer, warnings))
@@ -105,7 +111,7 @@ impl Leader {
             self.write(audit_event, revoke).await?;
         }
         if !reports.users.is_empty() {
-            with_timeout(self.store.record_users(&reports.users, now)).await?;
+            self.ask(self.store.record_users(&reports.users, now)).await?;
         }
         Ok(())
     }

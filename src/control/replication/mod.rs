@@ -1,6 +1,7 @@
 //! How the stored state reaches each node's snapshot, and how sign-outs and users find their way back.
 
-pub mod cache_file;
+mod alarms;
+pub mod disk;
 pub mod finding;
 pub mod follower;
 mod history;
@@ -9,4 +10,5 @@ pub mod merged;
 pub mod outbox;
 pub mod replica;
 pub mod reports;
+pub mod sealed_file;
 pub mod source;

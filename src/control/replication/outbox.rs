@@ -1,5 +1,6 @@
 //! What decisions have to tell the store: users that were seen, and sessions that were ended.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -7,9 +8,9 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::sleep;
 use tracing::warn;
 
-use super::reports::Reports;
+use super::reports::{MAX_TEXT, Reports};
 use super::source::Source;
-use crate::control::store::objects::User;
+use crate::control::store::objects::{User, revocation_id};
 use crate::identity::Identity;
 use crate::policy::Revocation;
 use crate::reply::clip;
@@ -17,7 +18,6 @@ use crate::reply::clip;
 const MAX_UNSENT: usize = 10_000;
 /// Small enough for the admin API's limit on a body.
 const BATCH: usize = 200;
-const MAX_NAME: usize = 512;
 const RETRY: Duration = Duration::from_secs(1);
 
 type Ended = (Revocation, oneshot::Sender<()>);
@@ -36,7 +36,7 @@ pub async fn report_users(source: Source, mut seen: mpsc::Receiver<Arc<Identity>
         let users = identities
             .drain(..)
             .map(user)
-            .filter(|user| user.user_id.len() <= MAX_NAME && known.get(&key(user)).is_none());
+            .filter(|user| user.user_id.len() <= MAX_TEXT && known.get(&key(user)).is_none());
         let reports = Reports { users: users.collect(), ..Reports::default() };
         while !reports.users.is_empty() && source.report(&reports).await.is_err() {
             sleep(RETRY * 5).await;
@@ -48,12 +48,19 @@ pub async fn report_users(source: Source, mut seen: mpsc::Receiver<Arc<Identity>
 /// Revocations are in force on this node at once, and wait here until the store has them.
 #[derive(Default)]
 pub struct Outbox {
-    unsent: Mutex<Vec<(Arc<Revocation>, oneshot::Sender<()>)>>,
+    /// By id, so that a replayed logout token takes no more room.
+    unsent: Mutex<BTreeMap<String, Unsent>>,
     added: Notify,
 }
 
+struct Unsent {
+    entry: Arc<Revocation>,
+    /// Those who are told once it is stored.
+    waiters: Vec<oneshot::Sender<()>>,
+}
+
 impl Outbox {
-    fn unsent(&self) -> MutexGuard<'_, Vec<(Arc<Revocation>, oneshot::Sender<()>)>> {
+    fn unsent(&self) -> MutexGuard<'_, BTreeMap<String, Unsent>> {
         self.unsent.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -62,30 +69,65 @@ impl Outbox {
     }
 
     fn enforce(&self, source: &Source) {
-        source.replica().set_unsent(self.unsent().iter().map(|(entry, _)| entry.clone()).collect());
+        source.replica().set_unsent(self.unsent().values().map(|unsent| unsent.entry.clone()).collect());
+    }
+
+    pub fn add(
+        &self,
+        source: &Source,
+        ended: impl Iterator<Item = (Revocation, Option<oneshot::Sender<()>>)>,
+    ) {
+        let (mut unsent, mut has_dropped) = (self.unsent(), false);
+        for (entry, waiter) in ended {
+            let (id, has_room) = (revocation_id(&entry), unsent.len() < MAX_UNSENT);
+            match unsent.get_mut(&id) {
+                Some(earlier) => {
+                    if !entry.repeats(&earlier.entry) {
+                        earlier.entry = Arc::new(entry.merged_with(&earlier.entry));
+                    }
+                    earlier.waiters.retain(|waiter| !waiter.is_closed());
+                    earlier.waiters.extend(waiter);
+                }
+                None if has_room => {
+                    unsent.insert(id, Unsent { entry: Arc::new(entry), waiters: Vec::from_iter(waiter) });
+                }
+                None => has_dropped = true,
+            }
+        }
+        drop(unsent);
+        if has_dropped {
+            warn!("a session could not be revoked: more than the limit of 10,000 wait for the store");
+        }
+        self.enforce(source);
+        self.added.notify_one();
     }
 
     pub async fn collect(self: Arc<Self>, source: Source, mut ended: mpsc::Receiver<Ended>) {
         let mut arrived = Vec::new();
         while ended.recv_many(&mut arrived, BATCH).await > 0 {
-            let room = MAX_UNSENT.saturating_sub(self.unsent().len());
-            if arrived.len() > room {
-                warn!("a session could not be revoked: more than the limit of 10,000 wait for the store");
+            self.add(&source, arrived.drain(..).map(|(entry, waiter)| (entry, Some(waiter))));
+        }
+    }
+
+    /// An entry that grew stronger on the way stays, and is sent again.
+    fn remove_stored(&self, sent: &[Arc<Revocation>]) {
+        let mut unsent = self.unsent();
+        for entry in sent {
+            let id = revocation_id(entry);
+            if unsent.get(&id).is_some_and(|unsent| unsent.entry == *entry) {
+                let waiters = unsent.remove(&id).into_iter().flat_map(|stored| stored.waiters);
+                waiters.for_each(|waiter| waiter.send(()).unwrap_or_default());
             }
-            self.unsent()
-                .extend(arrived.drain(..).take(room).map(|(entry, stored)| (Arc::new(entry), stored)));
-            self.enforce(&source);
-            self.added.notify_one();
         }
     }
 
     pub async fn deliver(self: Arc<Self>, source: Source) {
         let mut has_warned = false;
         loop {
-            let revocations: Vec<Revocation> =
-                self.unsent().iter().take(BATCH).map(|(entry, _)| Revocation::clone(entry)).collect();
-            let count = revocations.len();
-            if count == 0 {
+            let batch: Vec<_> =
+                self.unsent().values().take(BATCH).map(|unsent| unsent.entry.clone()).collect();
+            let revocations = batch.iter().map(|entry| Revocation::clone(entry)).collect();
+            if batch.is_empty() {
                 self.added.notified().await;
             } else if let Err(cause) = source.report(&Reports { revocations, ..Reports::default() }).await {
                 if !std::mem::replace(&mut has_warned, true) {
@@ -96,7 +138,7 @@ impl Outbox {
                 sleep(RETRY).await;
             } else {
                 has_warned = false;
-                self.unsent().drain(..count).for_each(|(_, stored)| stored.send(()).unwrap_or_default());
+                self.remove_stored(&batch);
                 self.enforce(&source);
             }
         }

@@ -2,9 +2,10 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tracing::{error, info, warn};
 
+use super::alarms::Alarms;
 use super::finding::{Finding, FindingKind};
 use super::history::History;
 use super::merged::MergedConfig;
@@ -18,6 +19,8 @@ use crate::snapshot::{ControlLink, Snapshot};
 pub struct Replica {
     pub gate: Arc<Gate>,
     pub cursor: watch::Sender<Option<Cursor>>,
+    pub unsent_changed: Notify,
+    pub alarms: Alarms,
     link: ControlLink,
     inner: Mutex<Inner>,
 }
@@ -41,7 +44,14 @@ impl Replica {
             unsent: Vec::new(),
             is_failing: false,
         };
-        let replica = Self { gate, cursor: watch::Sender::new(None), link, inner: inner.into() };
+        let replica = Self {
+            alarms: Alarms::new(gate.clone()),
+            gate,
+            cursor: watch::Sender::new(None),
+            unsent_changed: Notify::new(),
+            link,
+            inner: inner.into(),
+        };
         replica.publish(&replica.lock());
         replica
     }
@@ -119,6 +129,11 @@ impl Replica {
         let mut inner = self.lock();
         inner.unsent = unsent;
         self.publish(&inner);
+        self.unsent_changed.notify_one();
+    }
+
+    pub fn unsent(&self) -> Vec<Arc<Revocation>> {
+        self.lock().unsent.clone()
     }
 
     pub fn drop_expired(&self) {

@@ -8,7 +8,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::follower::Follower;
-use super::leader::{Leader, with_timeout};
+use super::leader::Leader;
 use super::replica::Replica;
 use super::reports::Reports;
 
@@ -52,7 +52,7 @@ impl Source {
         loop {
             self.replica().drop_expired();
             if let Self::Store(leader) = &self {
-                with_timeout(leader.store.drop_expired(crate::clock::millis(crate::clock::now()))).await.ok();
+                leader.ask(leader.store.drop_expired(crate::clock::millis(crate::clock::now()))).await.ok();
             }
             sleep(SWEEP_INTERVAL).await;
         }

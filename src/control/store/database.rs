@@ -22,7 +22,7 @@ pub const CHANNEL: &str = "portcullis";
 
 pub struct Store {
     pool: AnyPool,
-    cipher: Cipher,
+    pub cipher: Cipher,
     is_postgres: bool,
 }
 

@@ -12,11 +12,12 @@ use serde::de::DeserializeOwned;
 use crate::input::{decode_leniently, read_bounded};
 use crate::session::{Sealer, random_secret};
 
-pub struct Cipher(Sealer);
+#[derive(Clone)]
+pub struct Cipher(std::sync::Arc<Sealer>);
 
 impl Cipher {
     pub fn new(key: [u8; 32]) -> Result<Self> {
-        Ok(Self(Sealer::new("store", "", &[key])?))
+        Ok(Self(Sealer::new("store", "", &[key])?.into()))
     }
 
     /// Without a configured key: the one in `FILE.key`, which is made only while `file` holds nothing.
