@@ -40,3 +40,17 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} is missing changes and revocations"
+      - alert: PortcullisStoreRolledBack
+        # The second line covers a follower that found the rollback while it started, before its first scrape.
+        expr: |
+          increase(portcullis_control_rollbacks_total[1h]) > 0
+          or (portcullis_control_rollbacks_total > 0 unless portcullis_control_rollbacks_total offset 1h)
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} saw the store go back to an older copy, so recent changes are lost"
+      - alert: PortcullisStoreFailing
+        expr: rate(portcullis_control_store_errors_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its store or its disk; its log has the cause"
