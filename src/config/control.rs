@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio_rustls::rustls::ServerConfig;
 use url::Url;
 
+use super::values::Secrets;
 use super::{Checker, KeyPath, Listen, model};
 use crate::outbound::Roots;
 
@@ -17,7 +18,9 @@ pub struct ControlSettings {
     pub tls: Option<Arc<ServerConfig>>,
     pub outbox_file: Option<PathBuf>,
     pub poll: Duration,
-    pub encryption_key: Option<[u8; 32]>,
+    /// Empty where a key file is used.
+    pub encryption_keys: Vec<[u8; 32]>,
+    pub retention: Option<Duration>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -59,12 +62,14 @@ impl ControlSettings {
             outbox_file,
             poll,
             encryption_key,
+            retention,
         } = written;
         let leaders = [
             ("listen", listen.is_some()),
             ("store", store.is_some()),
             ("admin_token", admin_token.is_some()),
             ("tls", tls.is_some()),
+            ("retention", retention.is_some()),
         ];
         let followers = [
             ("token", token.is_some()),
@@ -91,8 +96,12 @@ impl ControlSettings {
             }),
             None => leader(written, &at, checker),
         };
-        let encryption_key =
-            encryption_key.as_ref().and_then(|key| checker.key(&at.key("encryption_key"), key));
+        let retention = retention.map(|span| span.0);
+        if retention.is_some_and(|retention| retention < Duration::from_secs(1)) {
+            checker
+                .error(&at.key("retention"), "the shortest time is 1s; to keep everything, remove the key");
+        }
+        let encryption_keys = keys(encryption_key.as_ref(), &at.key("encryption_key"), checker);
         let at_token = at.key(token_key);
         let token =
             checker.accept(&at_token, token.as_ref().ok_or_else(|| format!("`{token_key}` is required")))?;
@@ -112,7 +121,7 @@ impl ControlSettings {
             checker.error(&at.key("outbox_file"), "this file holds the stored state; choose another name");
         }
         let outbox_file = outbox_file.or_else(|| Some(role.own_file()?.with_added_extension("outbox")));
-        Some(Self { role, token, tls, outbox_file, poll: poll.0, encryption_key })
+        Some(Self { role, token, tls, outbox_file, poll: poll.0, encryption_keys, retention })
     }
 
     pub fn listen(&self) -> Option<&Listen> {
@@ -121,7 +130,20 @@ impl ControlSettings {
 
     /// What changes only at a restart.
     pub fn fixed(&self) -> impl PartialEq + use<> {
-        (self.role.clone(), self.outbox_file.clone(), self.poll, self.encryption_key)
+        (self.role.clone(), self.outbox_file.clone(), self.poll, self.encryption_keys.clone(), self.retention)
+    }
+}
+
+fn keys(written: Option<&Secrets>, at: &KeyPath, checker: &mut Checker) -> Vec<[u8; 32]> {
+    match written {
+        None => Vec::new(),
+        Some(Secrets::One(key)) => Vec::from_iter(checker.key(at, key)),
+        Some(Secrets::List(keys)) => {
+            if keys.is_empty() {
+                checker.error(at, "the list is empty; add a value, or remove the key");
+            }
+            keys.iter().enumerate().filter_map(|(index, key)| checker.key(&at.item(index), key)).collect()
+        }
     }
 }
 

@@ -6,11 +6,22 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 
 use super::model::Config;
-use super::values::{Listen, Network, Scalar, Secret, Size, Span, TextOrList};
+use super::values::{Listen, Network, Scalar, Secret, Secrets, Size, Span, TextOrList};
 
 /// In draft 7, which is the newest that all the common editors read.
 pub fn schema() -> Schema {
     SchemaSettings::draft07().into_generator().into_root_schema_for::<Config>()
+}
+
+impl JsonSchema for Secrets {
+    fn schema_name() -> Cow<'static, str> {
+        "Secrets".into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        let one = generator.subschema_for::<Secret>();
+        json_schema!({"anyOf": [one, {"type": "array", "items": one, "minItems": 1}]})
+    }
 }
 
 macro_rules! schemas {

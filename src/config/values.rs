@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use serde::de::value::SeqAccessDeserializer;
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 
 /// Parses inside the visitor, so that the error gets this value's place and not its parent's.
@@ -170,6 +170,40 @@ impl<'de> Deserialize<'de> for Secret {
                     (Some((source, name)), None) if source == "file" => Ok(Secret::File(name.into())),
                     _ => Err(de::Error::custom("a secret is a string, `{env: NAME}` or `{file: PATH}`")),
                 }
+            }
+        }
+        deserializer.deserialize_any(Forms)
+    }
+}
+
+/// One secret, or a list of them.
+#[derive(Clone)]
+pub enum Secrets {
+    One(Secret),
+    List(Vec<Secret>),
+}
+
+impl<'de> Deserialize<'de> for Secrets {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Forms;
+
+        impl<'de> Visitor<'de> for Forms {
+            type Value = Secrets;
+
+            fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+                out.write_str("a quoted string, `{env: NAME}`, `{file: PATH}` or a list of those")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Secrets, E> {
+                Ok(Secrets::One(Secret::Literal(text.to_owned())))
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Secrets, A::Error> {
+                Secret::deserialize(MapAccessDeserializer::new(map)).map(Secrets::One)
+            }
+
+            fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Secrets, A::Error> {
+                Vec::deserialize(SeqAccessDeserializer::new(items)).map(Secrets::List)
             }
         }
         deserializer.deserialize_any(Forms)

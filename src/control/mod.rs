@@ -32,8 +32,8 @@ use replication::outbox::Outbox;
 use replication::replica::Replica;
 use replication::sealed_file::SealedFile;
 use replication::source::Source;
-use store::database::Store;
-use store::encryption::Cipher;
+use store::database::{Connected, check_not_lost};
+use store::encryption::{Cipher, has_contents};
 use store::state::State;
 
 const QUEUE: usize = 4096;
@@ -59,7 +59,10 @@ impl Control {
 
     async fn start_here(gate: Arc<Gate>, settings: Arc<ControlSettings>) -> Result<Self> {
         let ((seen, identities), (revoked, ended)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
-        let replica = Arc::new(Replica::new(gate, ControlLink { has_state: false, seen, revoked }));
+        let replica = Arc::new(Replica::new(
+            gate,
+            ControlLink { has_state: false, seen, period_bits: period_bits(settings.retention), revoked },
+        ));
         let (changed, api, mut cache) = (Arc::new(Notify::new()), Shutdown::default(), None);
         let source = match &settings.role {
             Role::Leader { listen, store } => {
@@ -79,7 +82,7 @@ impl Control {
                 };
                 listener.with_tls(tls).serve(
                     Protocol::Http1,
-                    api::router(leader.clone(), api.signal()),
+                    api::router(registration::Registrar::start(leader.clone(), settings.poll), api.signal()),
                     &api,
                 );
                 Source::Store(leader)
@@ -105,7 +108,7 @@ impl Control {
             let cipher = match (&source, &cache) {
                 (Source::Store(leader), _) => leader.store.cipher.clone(),
                 (_, Some(cache)) => cache.cipher.clone(),
-                (_, None) => Cipher::for_file(settings.encryption_key, path)?,
+                (_, None) => Cipher::for_file(&settings.encryption_keys, path, has_contents(path))?,
             };
             anyhow::Ok(SealedFile::new("outbox", path, cipher))
         };
@@ -116,7 +119,7 @@ impl Control {
         tokio::spawn(disk.clone().keep_current());
         tokio::spawn(outbox.clone().collect(source.clone(), ended));
         tokio::spawn(outbox.clone().deliver(source.clone()));
-        tokio::spawn(replication::outbox::report_users(source.clone(), identities));
+        tokio::spawn(replication::sightings::report_users(source.clone(), identities));
         tokio::spawn(source.clone().keep_current(changed, settings.poll));
         tokio::spawn(source.clone().sweep());
         Ok(Self { runtime: Handle::current(), source, outbox, disk, api })
@@ -152,7 +155,12 @@ impl Control {
 }
 
 fn cache_at(path: &Path, settings: &ControlSettings) -> Result<SealedFile> {
-    Ok(SealedFile::new("cache", path, Cipher::for_file(settings.encryption_key, path)?))
+    Ok(SealedFile::new("cache", path, Cipher::for_file(&settings.encryption_keys, path, has_contents(path))?))
+}
+
+/// A user who stays is reported about every 17 minutes, or often enough that retention never drops them.
+fn period_bits(retention: Option<Duration>) -> u32 {
+    retention.and_then(|retention| (retention.as_millis() / 4).checked_ilog2()).unwrap_or(20).min(20)
 }
 
 async fn start_leader(
@@ -161,14 +169,18 @@ async fn start_leader(
     settings: &ControlSettings,
     changed: &Arc<Notify>,
 ) -> Result<Arc<Leader>> {
-    let store = with_timeout(Store::open(database, settings.encryption_key)).await?;
-    store.migrate().await?;
+    let store = with_timeout(Connected::to(database, &settings.encryption_keys)).await?.migrate().await?;
     let leader = Arc::new(Leader::new(replica, store));
     leader.sync().await?;
+    // A store that can be read but not written still gives this node all that it needs to decide.
+    leader.trim(settings.retention, Duration::ZERO).await.ok();
+    tokio::spawn(leader.clone().keep_trimmed(settings.retention));
+    if settings.encryption_keys.len() > 1 {
+        tokio::spawn(leader.clone().keep_reencrypted());
+    }
     if let Database::Postgres(url) = database {
         tokio::spawn(replication::leader::listen(url.clone(), changed.clone()));
     }
-    tokio::spawn(registration::keep_clients_updated(leader.clone(), settings.poll));
     Ok(leader)
 }
 
@@ -176,11 +188,12 @@ async fn start_leader(
 pub async fn with_stored(file: Snapshot) -> Result<(Snapshot, Vec<String>)> {
     let Some(settings) = file.control.clone() else { return Ok((file, Vec::new())) };
     let update = match &settings.role {
-        Role::Leader { store: Database::Sqlite(path), .. } if !path.exists() => {
+        Role::Leader { store: Database::Sqlite(path), .. } if !has_contents(path) => {
+            check_not_lost(path, &settings.encryption_keys).context("control.store")?;
             return Ok((file, Vec::new()));
         }
         Role::Leader { store, .. } => {
-            let read = async { Store::open(store, settings.encryption_key).await?.update_since(None).await };
+            let read = async { Connected::to(store, &settings.encryption_keys).await?.read_all().await };
             with_timeout(read).await.context("control.store")?
         }
         Role::Follower { url, roots, cache_file } => {

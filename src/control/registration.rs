@@ -1,5 +1,6 @@
 //! Clients that we register at an identity provider (RFC 7591) and keep up to date (RFC 7592).
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use serde_json::{Value, json};
 use tracing::warn;
 use url::Url;
 
-use super::replication::leader::{AuditEvent, Leader};
+use super::replication::leader::Leader;
 use super::store::draft::Draft;
 use super::store::objects::{Fields, Provider, Registration};
 use super::store::state::State;
@@ -76,40 +77,107 @@ pub async fn unregister(leader: &Leader, provider: &Provider) {
     }
 }
 
-/// Returns a warning for each client that could not be updated. The next round tries again.
-pub async fn update_clients(leader: &Leader, only: Option<&str>) -> Vec<String> {
-    let is_due = |provider: &&Arc<Provider>| {
-        provider.registration.is_some() && only.is_none_or(|id| id == provider.id || id == provider.name)
+/// Answers of identity providers that the store has not taken yet, by provider, each with what was asked.
+///
+/// An answer may hold the only copy of a new secret, so it is kept until it is stored.
+#[derive(Default)]
+struct UnsavedAnswers(BTreeMap<String, (Fields, Fields)>);
+
+pub struct Registrar {
+    pub leader: Arc<Leader>,
+    /// Held while a client is brought in step with its bindings.
+    unsaved: tokio::sync::Mutex<UnsavedAnswers>,
+}
+
+impl Registrar {
+    pub fn start(leader: Arc<Leader>, interval: Duration) -> Arc<Self> {
+        let registrar = Arc::new(Self { leader, unsaved: Default::default() });
+        tokio::spawn(keep_clients_updated(registrar.clone(), interval));
+        tokio::spawn(keep_saving_answers(registrar.clone()));
+        registrar
+    }
+}
+
+impl UnsavedAnswers {
+    async fn save(&mut self, leader: &Leader) -> Result<(), String> {
+        while let Some((id, (answer, metadata))) = self.0.first_key_value() {
+            let record = |draft: &mut Draft| {
+                let same_client = |latest: &&Arc<Provider>| {
+                    answer.get("client_id").is_none_or(|id| latest.fields.get("client_id") == Some(id))
+                };
+                if let Some(latest) = draft.state.get::<Provider>(id).filter(same_client) {
+                    let mut latest = Provider::clone(latest);
+                    record_answer(&mut latest, answer, metadata.clone());
+                    draft.put(id, latest);
+                }
+            };
+            leader
+                .write("update a registered client", record)
+                .await
+                .map_err(|problem| problem.to_string())?;
+            self.0.pop_first();
+        }
+        Ok(())
+    }
+}
+
+/// Brings the clients of these providers in step with their bindings. Returns a warning for each one that
+/// could not be updated, which the next round tries again.
+pub async fn update_clients(registrar: &Registrar, ids: &[String]) -> Vec<String> {
+    let leader = &registrar.leader;
+    let registered = |id: &str| {
+        let (state, _) = leader.replica.current();
+        let provider = state.get::<Provider>(id).filter(|provider| provider.registration.is_some())?.clone();
+        Some((provider, state))
     };
     let mut warnings = Vec::new();
-    if !leader.replica.current().0.all::<Provider>().any(|provider| is_due(&provider)) {
-        return warnings;
-    }
-    let (_alone, (state, _)) = (leader.registering.lock().await, leader.replica.current());
-    let providers: Vec<Arc<Provider>> = state.all::<Provider>().filter(is_due).cloned().collect();
-    for provider in providers {
-        if let Err(cause) = update(leader, &provider, &state).await {
+    for id in ids.iter().filter(|id| registered(id).is_some()) {
+        let mut unsaved = registrar.unsaved.lock().await;
+        let update = async {
+            // Until it is stored, the token that the last answer brought is not the one that would be sent.
+            unsaved.save(leader).await?;
+            let Some((provider, state)) = registered(id) else { return Ok(()) };
+            unsaved.0.extend(update(leader, &provider, &state).await?.map(|answer| (id.clone(), answer)));
+            unsaved.save(leader).await
+        };
+        if let (Err(cause), Some((provider, _))) = (update.await, registered(id)) {
+            let name = &provider.name;
             warnings.push(format!(
-                "the client of `{}` could not be updated at its identity provider: {cause}",
-                provider.name
+                "the client of `{name}` could not be updated at its identity provider: {cause}"
             ));
         }
     }
     warnings
 }
 
-pub async fn keep_clients_updated(leader: Arc<Leader>, interval: Duration) {
+async fn keep_clients_updated(registrar: Arc<Registrar>, interval: Duration) {
+    let leader = &registrar.leader;
     loop {
         tokio::time::sleep(interval).await;
-        update_clients(&leader, None).await.iter().for_each(|warning| warn!("{warning}"));
+        let ids: Vec<String> =
+            leader.replica.current().0.all::<Provider>().map(|provider| provider.id.clone()).collect();
+        update_clients(&registrar, &ids).await.iter().for_each(|warning| warn!("{warning}"));
     }
 }
 
-async fn update(leader: &Leader, provider: &Provider, state: &State) -> Result<(), String> {
-    let Some(registration) = &provider.registration else { return Ok(()) };
+/// Logins fail while a rotated secret is not stored, so this does not wait for the next poll.
+async fn keep_saving_answers(registrar: Arc<Registrar>) {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        registrar.unsaved.lock().await.save(&registrar.leader).await.ok();
+    }
+}
+
+/// Returns the answer and what was asked for, or `None` if the client is up to date.
+async fn update(
+    leader: &Leader,
+    provider: &Provider,
+    state: &State,
+) -> Result<Option<(Fields, Fields)>, String> {
+    let Some(registration) = &provider.registration else { return Ok(None) };
     let metadata = wanted(provider, registration, state);
     if metadata == registration.metadata {
-        return Ok(());
+        return Ok(None);
     }
     // An update replaces the whole client (RFC 7592, section 2.2), so what was assigned is sent back. The
     // exception is `scope`: Keycloak before 26.8 drops a client's default scopes when it is given one.
@@ -117,20 +185,7 @@ async fn update(leader: &Leader, provider: &Provider, state: &State) -> Result<(
     body.retain(|name, _| name != "scope" && !registration.metadata.contains_key(name));
     body.extend(metadata.clone());
     body.extend(provider.fields.get("client_id").map(|id| ("client_id".into(), id.clone())));
-    let answer = manage(leader, provider, Method::PUT, Some(&body)).await?;
-    let record = |draft: &mut Draft| {
-        let mut latest = Provider::clone(draft.find(&provider.id)?);
-        if latest.registration.is_some() {
-            record_answer(&mut latest, &answer, metadata);
-            draft.put(&provider.id, latest);
-        }
-        Ok(())
-    };
-    leader
-        .write(AuditEvent::of_node("update a registered client"), record)
-        .await
-        .map(drop)
-        .map_err(|problem| problem.to_string())
+    Ok(Some((manage(leader, provider, Method::PUT, Some(&body)).await?, metadata)))
 }
 
 fn wanted(provider: &Provider, registration: &Registration, state: &State) -> Fields {

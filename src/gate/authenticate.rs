@@ -1,7 +1,6 @@
 //! The fourth step: who is asking. The first credential that is present decides, and no other is tried.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use super::caller::{Caller, Credential};
 use super::log_entry::{LogEntry, Mode};
@@ -159,10 +158,8 @@ fn accept_session<'a>(
 /// Also tells the control plane of a user that it may not have seen yet.
 pub fn check_revocation<'a>(target: &Target<'_>, caller: Caller<'a>) -> Result<Caller<'a>, Denial> {
     let (snapshot, identity) = (target.snapshot, &caller.identity);
-    if let Some(link) = &snapshot.link
-        && !identity.is_reported.load(Ordering::Relaxed)
-    {
-        identity.is_reported.store(link.seen.try_send(identity.clone()).is_ok(), Ordering::Relaxed);
+    if let Some(link) = &snapshot.link {
+        link.note_visit(identity, &target.vhost.binding, target.now);
     }
     snapshot.revocations.check(identity, caller.session().map(Session::id), &target.vhost.binding)?;
     Ok(caller)

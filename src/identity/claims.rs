@@ -252,7 +252,7 @@ impl Mapping {
             session_id: single(&self.session_id).and_then(scalar_text).map(String::from),
             ends_at: claims.get("exp").and_then(whole_seconds).unwrap_or(u64::MAX),
             issued_at: claims.get("iat").and_then(whole_seconds).unwrap_or(0).saturating_mul(1000),
-            is_reported: false.into(),
+            reported: 0.into(),
             claims: crate::jwt::Packed::new(&claims),
         })
     }

@@ -11,7 +11,7 @@ mod resources;
 mod trust;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::AtomicU64;
 
 use serde_json::Value;
 
@@ -50,8 +50,8 @@ pub struct Identity {
     pub ends_at: u64,
     /// When the token was issued or the session began, in milliseconds since 1970. 0 if it does not say.
     pub issued_at: u64,
-    /// Whether the control plane has been told of this user.
-    pub is_reported: AtomicBool,
+    /// When and for which providers the control plane was told of this user.
+    pub reported: AtomicU64,
     claims: Packed,
 }
 

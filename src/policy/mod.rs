@@ -24,7 +24,7 @@ pub use headers::{OVERRIDES, header_name};
 pub use names::parse_hostname;
 pub use rank::Rank;
 pub use resource::{METADATA_PATH, Resource};
-pub use revocations::{Revocation, Revocations, SESSION_ID_LIFETIME};
+pub use revocations::{Revocation, Revocations, SESSION_ID_LIFETIME, is_address, user_key};
 pub use routes::Route;
 pub use rule::Methods;
 pub use subject::Subject;

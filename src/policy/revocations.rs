@@ -1,5 +1,6 @@
 //! Revoked users, sessions and groups, and disabled users. A lookup costs the same however many there are.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -116,6 +117,18 @@ impl Revocation {
                 .is_none_or(|id| stored.is_some_and(|stored| stored.provider_id == *id))
             && self.binding_id.as_ref().is_none_or(is_binding)
     }
+}
+
+/// A user id as it is compared. One that is an e-mail address counts in any letter case, and no other does.
+pub fn user_key(id: &str) -> Cow<'_, str> {
+    match is_address(id) && id.chars().any(char::is_uppercase) {
+        true => id.to_lowercase().into(),
+        false => id.into(),
+    }
+}
+
+pub fn is_address(name: &str) -> bool {
+    name.split_once('@').is_some_and(|(mailbox, domain)| !mailbox.is_empty() && !domain.is_empty())
 }
 
 /// Persistent maps: a change copies a few nodes, and earlier snapshots keep what they had.

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use tokio_rustls::rustls::ServerConfig;
 
 pub use compiler::Compiler;
-pub use control_link::ControlLink;
+pub use control_link::{ControlLink, Visit};
 pub use virtual_host::{PREFIX, SERVER_METADATA_PATH, VirtualHost};
 
 use crate::config::{self, Checker, ControlSettings, FileStamp, KeyPath, Listen, Report, model};

@@ -24,6 +24,7 @@ pub struct Metrics {
     control_synced_at: GaugeVec,
     unusable_objects: GaugeVec,
     store_errors: IntCounterVec,
+    rollbacks: IntCounterVec,
     dropped_lines: IntCounter,
     /// Each metric's name and help.
     pub(super) descriptions: Vec<(String, String)>,
@@ -91,6 +92,11 @@ impl Metrics {
                 "Failed calls to the store, and failed writes of the cache file or the outbox file.",
                 &[],
             )?,
+            rollbacks: all.counters(
+                "portcullis_control_rollbacks_total",
+                "Times that the store was found to have gone back to an older copy.",
+                &[],
+            )?,
             descriptions: all.1,
             registry: all.0,
             gathering: std::sync::Mutex::default(),
@@ -127,6 +133,11 @@ impl Metrics {
     /// Makes the series appear at 0, so that the first fault shows as an increase.
     pub fn expect_control_faults(&self) {
         self.store_errors.with_label_values::<&str>(&[]);
+        self.rollbacks.with_label_values::<&str>(&[]);
+    }
+
+    pub fn count_rollback(&self) {
+        self.rollbacks.with_label_values::<&str>(&[]).inc();
     }
 
     pub fn count_store_error(&self) {

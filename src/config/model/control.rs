@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Tls, seconds};
-use crate::config::values::{Listen, Secret, Span};
+use crate::config::values::{Listen, Secret, Secrets, Span};
 
 /// The control plane or, with `url`, how to follow one.
 #[derive(Clone, Deserialize, JsonSchema)]
@@ -33,8 +33,11 @@ pub struct Control {
     /// How often to look for changes whose event was lost.
     #[serde(default = "seconds::<30>")]
     pub poll: Span,
-    /// 32 bytes in base64. Default: a key file that is made beside the database or the cache file.
-    pub encryption_key: Option<Secret>,
+    /// 32 bytes in base64, or a list of such keys, of which the first encrypts and all decrypt. Default: a key
+    /// file that is made beside the database or the cache file.
+    pub encryption_key: Option<Secrets>,
+    /// How long audit rows, and users who are no longer seen, are kept. Default: for ever.
+    pub retention: Option<Span>,
 }
 
 /// How a binding appears on `/__proxy/apps`.

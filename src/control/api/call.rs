@@ -15,22 +15,21 @@ use super::{Answer, SYNC_TIMEOUT};
 use crate::authorization::bearer_token;
 use crate::config::{self, Checker};
 use crate::control::problem::Problem;
-use crate::control::replication::leader::{AuditEvent, Leader};
-use crate::control::store::database::Paging;
+use crate::control::registration::Registrar;
+use crate::control::replication::leader::Leader;
+use crate::control::store::audit_event::AuditEvent;
 use crate::control::store::draft::Draft;
 use crate::control::store::objects::{Account, Fields, Scope, Token, hash};
+use crate::control::store::paging::Paging;
 use crate::transport::read_body;
 
 const MAX_BODY: usize = 1 << 20;
 /// What reads add to an object. A write may send them back, and they are ignored.
 const READ_ONLY: [&str; 2] = ["id", "created_at"];
-/// The values of fixed headers may be a backend's keys.
-const UNAUDITED: [&str; 5] =
-    ["client_secret", "cookie_secrets", "registration_token", "request_headers", "authorization_parameters"];
-
 pub struct Call {
     pub operation: &'static Operation,
     pub leader: Arc<Leader>,
+    pub registrar: Arc<Registrar>,
     pub closing: CancellationToken,
     pub actor: Actor,
     /// Whether the store answered just now.
@@ -44,18 +43,19 @@ pub struct Call {
 
 pub struct Actor {
     pub name: String,
+    pub token_id: Option<String>,
     pub scopes: Vec<Scope>,
 }
 
 impl Call {
     pub async fn read(
         operation: &'static Operation,
-        leader: Arc<Leader>,
+        registrar: Arc<Registrar>,
         closing: CancellationToken,
         parameters: BTreeMap<String, String>,
         request: Request,
     ) -> Answer<Self> {
-        let (head, body) = request.into_parts();
+        let ((head, body), leader) = (request.into_parts(), registrar.leader.clone());
         let unknown = || Problem::new(StatusCode::UNAUTHORIZED, "a valid bearer token is required");
         let token = bearer_token(&head.headers).ok_or_else(unknown)?;
         // Another node may have just made or withdrawn this token, or what the call is about.
@@ -87,6 +87,7 @@ impl Call {
         Ok(Self {
             operation,
             leader,
+            registrar,
             closing,
             actor,
             is_current,
@@ -133,16 +134,12 @@ impl Call {
     }
 
     pub fn audit_event(&self) -> AuditEvent {
-        const MOST_KEPT: usize = 8 << 10;
-        let shown = |(key, value): (&String, &Value)| {
-            let is_hidden = UNAUDITED.contains(&key.as_str()) || value.to_string().len() > MOST_KEPT;
-            (key.clone(), if is_hidden { json!("…") } else { value.clone() })
-        };
         AuditEvent {
             actor: self.actor.name.clone(),
+            token_id: self.actor.token_id.clone(),
             action: self.operation.command.into(),
             path: self.path.clone(),
-            request: self.body.iter().map(shown).collect(),
+            request: Some(self.body.clone()),
         }
     }
 }
@@ -159,12 +156,17 @@ fn authenticate(token: &str, leader: &Leader) -> Option<Actor> {
     {
         return Some(Actor {
             name: "admin".into(),
+            token_id: None,
             scopes: vec![Scope::Manage, Scope::ReadFeed, Scope::Revoke],
         });
     }
     let stored = state.get::<Token>(token.split_once('.')?.0).filter(|stored| is(&stored.hash))?;
     let account = state.get::<Account>(&stored.account_id)?;
-    Some(Actor { name: account.name.clone(), scopes: account.scopes.clone() })
+    Some(Actor {
+        name: account.name.clone(),
+        token_id: Some(stored.id.clone()),
+        scopes: account.scopes.clone(),
+    })
 }
 
 pub fn without_read_only(mut fields: Fields) -> Fields {

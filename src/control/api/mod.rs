@@ -27,8 +27,7 @@ use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use crate::control::problem::Problem;
-use crate::control::registration;
-use crate::control::replication::leader::Leader;
+use crate::control::registration::{self, Registrar};
 use crate::control::store::draft::Draft;
 use call::Call;
 use routes::{Handler, ROUTES, Route};
@@ -39,10 +38,10 @@ const SYNC_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Answer<T = Value> = Result<T, Problem>;
 
-pub(super) fn router(leader: Arc<Leader>, closing: CancellationToken) -> Router {
+pub(super) fn router(registrar: Arc<Registrar>, closing: CancellationToken) -> Router {
     let mut api = Router::new().route("/openapi.json", get(async || Json(openapi::document())));
     for route in ROUTES {
-        let (leader, closing) = (leader.clone(), closing.clone());
+        let (registrar, closing) = (registrar.clone(), closing.clone());
         let serve = async move |parameters: Result<RawPathParams, _>, request: Request| {
             let parameters = parameters
                 .iter()
@@ -51,7 +50,7 @@ pub(super) fn router(leader: Arc<Leader>, closing: CancellationToken) -> Router 
                 .collect();
             // A task of its own, so that a caller who hangs up cannot cut a write in two.
             let answered = tokio::spawn(async move {
-                answer(route.handler, Call::read(route, leader, closing, parameters, request).await?).await
+                answer(route.handler, Call::read(route, registrar, closing, parameters, request).await?).await
             })
             .await;
             let mut response = answered
@@ -83,7 +82,7 @@ async fn answer(handler: Handler, call: Call) -> Answer<Response> {
             let (paging, mut items) = (call.paging()?, list(&call.view(), &call)?);
             items.retain(|item| {
                 paging.search.is_empty()
-                    || crate::control::store::database::search_text(item).contains(&paging.search)
+                    || crate::control::store::paging::search_text(item).contains(&paging.search)
             });
             let total = items.len();
             Ok(page(items.into_iter().skip(paging.offset as usize).take(paging.limit as usize), total))
@@ -94,14 +93,16 @@ async fn answer(handler: Handler, call: Call) -> Answer<Response> {
 }
 
 async fn write(call: &Call, change: impl FnOnce(&mut Draft) -> Answer) -> Answer<Response> {
-    let (value, mut warnings) = call.leader.write(call.audit_event(), change).await?;
-    if let Some(provider) = call
-        .parameters
-        .get("provider")
-        .filter(|_| call.operation.scope == crate::control::store::objects::Scope::Manage)
-    {
-        warnings.extend(registration::update_clients(&call.leader, Some(provider)).await);
-    }
+    let mut write = call.leader.begin().await?;
+    let value = change(&mut write.draft)?;
+    let compiled = write.compile();
+    let mut warnings = compiled.validate()?;
+    let owners = write.draft.changes.iter().filter_map(|change| {
+        write.earlier.provider_of(&change.id).or(write.draft.state.provider_of(&change.id))
+    });
+    let owners: Vec<String> = owners.take(1).map(String::from).collect();
+    write.commit(compiled, call.audit_event()).await?;
+    warnings.extend(registration::update_clients(&call.registrar, &owners).await);
     let mut response = match call.operation.success() {
         StatusCode::NO_CONTENT => StatusCode::NO_CONTENT.into_response(),
         status => (status, Json(value)).into_response(),

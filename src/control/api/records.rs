@@ -13,6 +13,7 @@ use crate::control::problem::Problem;
 use crate::control::store::draft::Draft;
 use crate::control::store::objects::{Object, User};
 use crate::control::store::state::State;
+use crate::control::store::users::{By, UserRow};
 use crate::policy::Revocation;
 
 #[derive(Deserialize, JsonSchema)]
@@ -23,18 +24,22 @@ pub struct UserChange {
 }
 
 /// Only a disabled user is among the state's objects.
-fn show(state: &State, (first_seen, user): &(i64, User)) -> Value {
-    view(&user.id(), first_seen.unsigned_abs(), [json!(user), json!({"disabled": state.has(&user.id())})])
+fn show(state: &State, UserRow { user, created_at, .. }: &UserRow) -> Value {
+    view(&user.id(), *created_at, [json!(user), json!({"disabled": state.has(&user.id())})])
 }
 
-async fn addressed(call: &Call) -> Answer<(i64, User)> {
+async fn addressed(call: &Call) -> Answer<UserRow> {
     let id = call.parameter("user");
-    call.leader.ask(call.leader.store.user(id)).await?.ok_or_else(|| Problem::not_found("user", id))
+    call.leader
+        .ask(call.leader.store.find_users(By::OurId, id, None))
+        .await?
+        .pop()
+        .ok_or_else(|| Problem::not_found("user", id))
 }
 
 pub async fn list_users(call: Call) -> Answer<Response> {
     let ((rows, total), state) =
-        (call.leader.ask(call.leader.store.users(&call.paging()?)).await?, call.view().state);
+        (call.leader.ask(call.leader.store.users(&call.paging()?, None)).await?, call.view().state);
     Ok(page(rows.iter().map(|row| show(&state, row)), total))
 }
 
@@ -45,17 +50,17 @@ pub async fn get_user(call: Call) -> Answer<Response> {
 pub async fn update_user(call: Call) -> Answer<Response> {
     let (row, UserChange { disabled }) = (addressed(&call).await?, call.parsed()?);
     let change = |draft: &mut Draft| {
-        let User { issuer, user_id, .. } = row.1.clone();
+        let User { issuer, user_id, .. } = row.user.clone();
         let iss = revocations::find_issuer(draft, &issuer).ok().and_then(|(_, iss)| iss);
         let user = Revocation { user_id: Some(user_id), issuer: Some(issuer), iss, ..Revocation::default() };
-        draft.set(&row.1.id(), disabled.then(|| Object::DisabledUser(Arc::new(user))));
+        draft.set(&row.user.id(), disabled.then(|| Object::DisabledUser(Arc::new(user))));
         Ok(show(&draft.state, &row))
     };
     write(&call, change).await
 }
 
 pub async fn list_audit(call: Call) -> Answer<Response> {
-    let (rows, total) = call.leader.ask(call.leader.store.audit(&call.paging()?)).await?;
+    let (rows, total) = call.leader.ask(call.leader.store.audit(&call.paging()?, None)).await?;
     let entry = |(revision, fields): (i64, serde_json::Map<_, _>)| {
         [("id".to_owned(), json!(revision.to_string()))].into_iter().chain(fields).collect()
     };

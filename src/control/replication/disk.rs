@@ -52,7 +52,11 @@ impl Disk {
     fn write_cache(&self, written: &mut Written) -> Result<()> {
         let (state, _) = self.replica.current();
         if let Some(cache) = self.cache.as_ref().filter(|_| state.cursor != written.cursor) {
+            let changes_key = written.cursor.is_none() && cache.is_under_older_key();
             cache.write(&state.as_update())?;
+            if changes_key {
+                tracing::info!("the cache file is re-encrypted under the first `encryption_key`");
+            }
             written.cursor = state.cursor;
         }
         Ok(())

@@ -7,11 +7,13 @@ use anyhow::{Context, Result};
 use reqwest::Method;
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
+use tracing::error;
 
 use super::replica::Replica;
-use super::reports::Reports;
+use super::reports::{BATCH, Reports};
 use crate::control::client::{self, ApiClient};
-use crate::control::store::state::{Cursor, Update};
+use crate::control::store::state::{Cursor, State, Update};
+use crate::policy::Revocation;
 
 /// The stream counts as dead after three missed keep-alives.
 const SILENCE_LIMIT: Duration = Duration::from_secs(45);
@@ -53,15 +55,40 @@ impl Follower {
 
     pub async fn sync(&self) -> Result<()> {
         let _turn = self.turn.lock().await;
-        self.replica
-            .apply(fetch(&self.api, &self.token(), self.replica.current().0.cursor.as_ref()).await?, None);
+        let (known, _) = self.replica.current();
+        let update = fetch(&self.api, &self.token(), known.cursor.as_ref()).await?;
+        let found = update.cursor.revision;
+        if let Some(cursor) =
+            known.cursor.as_ref().filter(|cursor| update.is_complete && found < cursor.revision)
+        {
+            let remedy = "This follower hands in the sign-outs that it knew. Make lost revocations and other changes again";
+            self.replica.alarms.rolled_back(cursor.revision, found, remedy);
+            self.hand_in_endings(&known).await;
+            self.replica.apply(fetch(&self.api, &self.token(), None).await?, None);
+        } else {
+            self.replica.apply(update, None);
+        }
         Ok(())
     }
 
+    /// A failure must not keep this follower from the store's later revocations, so it is only logged.
+    async fn hand_in_endings(&self, known: &State) {
+        let endings: Vec<_> = known.all::<Revocation>().filter(|entry| entry.is_ending()).collect();
+        for batch in endings.chunks(BATCH) {
+            let revocations = batch.iter().map(|&entry| Revocation::clone(entry)).collect();
+            if let Err(cause) = self.send(&Reports { revocations, ..Reports::default() }).await {
+                return error!("the sign-outs that the store has lost could not be handed in: {cause:#}");
+            }
+        }
+    }
+
+    async fn send(&self, reports: &Reports) -> Result<()> {
+        let request = self.api.request(Method::POST, "/proxy/v1/reports", &[], &self.token())?;
+        self.api.send(request.json(reports)).await.map(drop)
+    }
+
     pub async fn report(&self, reports: &Reports) -> Result<()> {
-        self.api
-            .send(self.api.request(Method::POST, "/proxy/v1/reports", &[], &self.token())?.json(reports))
-            .await?;
+        self.send(reports).await?;
         if reports.revocations.is_empty() { Ok(()) } else { self.sync().await }
     }
 

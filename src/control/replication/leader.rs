@@ -1,47 +1,33 @@
-//! A node with a store: its writes, and how it learns of other nodes'.
+//! A node with a store: how it keeps up with the store, and takes its turn to write.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use http::StatusCode;
-use serde_json::{Value, json};
 use sqlx::postgres::PgListener;
-use tokio::sync::{Mutex, Notify};
+use tokio::sync::{Mutex, MutexGuard, Notify};
 use tokio::time::{sleep, timeout};
+use tracing::warn;
 
-use super::finding::{Finding, FindingKind};
 use super::replica::Replica;
-use super::reports::Reports;
-use crate::control::problem::Problem;
-use crate::control::store::database::{CHANNEL, Store};
+use super::rollback;
+use crate::clock;
+use crate::control::store::audit_event::AuditEvent;
+use crate::control::store::database::Store;
 use crate::control::store::draft::Draft;
-use crate::control::store::objects::timestamp;
+use crate::control::store::journal::{CHANNEL, Reading, WriteTransaction};
+use crate::control::store::state::{Cursor, State, Update};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 
 pub struct Leader {
     pub replica: Arc<Replica>,
     pub store: Store,
-    /// Held while registered clients are brought in step with the bindings.
-    pub registering: Mutex<()>,
     /// Held from reading the store until the replica has what was read.
     turn: Mutex<()>,
-}
-
-/// Who made a write and what they asked for, for the audit log.
-pub struct AuditEvent {
-    pub actor: String,
-    pub action: String,
-    pub path: String,
-    /// What was asked for, without secrets.
-    pub request: Value,
-}
-
-impl AuditEvent {
-    pub fn of_node(action: &str) -> Self {
-        Self { actor: "portcullis".into(), action: action.into(), path: String::new(), request: Value::Null }
-    }
+    /// When the replica last had all that the store had.
+    synced_at: AtomicU64,
 }
 
 pub async fn with_timeout<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
@@ -50,7 +36,7 @@ pub async fn with_timeout<T>(call: impl Future<Output = Result<T>>) -> Result<T>
 
 impl Leader {
     pub fn new(replica: Arc<Replica>, store: Store) -> Self {
-        Self { replica, store, registering: Mutex::new(()), turn: Mutex::new(()) }
+        Self { replica, store, turn: Mutex::new(()), synced_at: 0.into() }
     }
 
     /// Every call to the store goes through here, so that none fails in silence or waits for ever.
@@ -58,78 +44,102 @@ impl Leader {
         with_timeout(call).await.inspect_err(|cause| self.replica.alarms.storage_failed(cause))
     }
 
+    fn known(&self) -> Option<Cursor> {
+        self.replica.cursor.borrow().clone()
+    }
+
+    fn adopt(&self, update: Update) {
+        self.replica.apply(update, None);
+        self.note_current();
+    }
+
+    pub(super) fn note_current(&self) {
+        self.synced_at.store(clock::millis(clock::now()), Ordering::Relaxed);
+    }
+
     pub async fn sync(&self) -> Result<()> {
         self.ask(async {
+            let (_turn, known) = (self.turn.lock().await, self.known());
+            let reading = match self.store.read_since(known.as_ref()).await {
+                Err(_) if self.store.migrate_if_older().await? => {
+                    self.store.read_since(known.as_ref()).await?
+                }
+                reading => reading?,
+            };
+            match reading {
+                Reading { update, is_rollback: true } => self.repair(&update.cursor).await,
+                Reading { update, .. } => {
+                    self.adopt(update);
+                    Ok(())
+                }
+            }
+        })
+        .await
+    }
+
+    /// A restore fills the tables one by one, so the same cursor does not prove that this node has every object.
+    pub async fn verify(&self) -> Result<()> {
+        // Each node drops expired revocations by its own clock, so those near their end are not counted.
+        let time = clock::millis(clock::now() + Duration::from_hours(1));
+        self.ask(async {
             let _turn = self.turn.lock().await;
-            let update = self.store.update_since(self.replica.current().0.cursor.as_ref()).await?;
-            self.replica.apply(update, None);
+            let ((stored, cursor), (state, _)) =
+                (self.store.count_lasting(time).await?, self.replica.current());
+            let known = state.count_lasting(time);
+            if state.cursor.as_ref() != Some(&cursor) || stored == known {
+                return Ok(());
+            }
+            if stored < known {
+                return self.repair(&cursor).await;
+            }
+            warn!("the store has {stored} objects and this node has {known}, so it reads them all again");
+            self.adopt(self.store.read_since(None).await?.update);
             Ok(())
         })
         .await
     }
 
-    /// Runs `change` on the latest state while no other node can write, and stores it if all still compiles.
-    /// Also returns the warnings that it brings.
-    pub async fn write<T>(
-        &self,
-        audit_event: AuditEvent,
-        change: impl FnOnce(&mut Draft) -> Result<T, Problem>,
-    ) -> Result<(T, Vec<String>), Problem> {
-        let (_ours, turn) = self
-            .ask(async {
-                let ours = self.turn.lock().await;
-                let (turn, missed) = self.store.begin(self.replica.current().0.cursor.as_ref()).await?;
-                self.replica.apply(missed, None);
-                Ok((ours, turn))
-            })
-            .await?;
-        let (state, before) = self.replica.current();
-        let mut draft = Draft::new(state, before.snapshot.clone(), turn.revision);
-        draft.session_id_lifetime = before.session_id_lifetime;
-        let answer = change(&mut draft)?;
-        let (after, findings) =
-            before.with_changes(&draft.state, draft.changes.iter().map(|change| change.id.as_str()));
-        let warnings = validate(&findings)?;
-        if !draft.changes.is_empty() {
-            let AuditEvent { actor, action, path, request } = audit_event;
-            let objects: Vec<&String> = draft.changes.iter().map(|change| &change.id).take(100).collect();
-            let audit = json!({"created_at": timestamp(draft.now), "actor": actor, "action": action, "path": path, "objects": objects, "request": request});
-            let update = self.ask(self.store.commit(turn, draft.changes, &audit)).await?;
-            self.replica.apply(update, Some((draft.state, after)));
-        }
-        Ok((answer, warnings))
+    /// Takes the write lock, and brings the replica up to date under it.
+    pub(super) async fn lock(&self) -> Result<(MutexGuard<'_, ()>, WriteTransaction)> {
+        self.ask(async {
+            let turn = self.turn.lock().await;
+            loop {
+                let (transaction, Reading { update, is_rollback }) =
+                    self.store.begin(self.known().as_ref()).await?;
+                if !is_rollback {
+                    self.adopt(update);
+                    return Ok((turn, transaction));
+                }
+                drop(transaction);
+                self.repair(&update.cursor).await?;
+            }
+        })
+        .await
     }
 
-    pub async fn take(&self, actor: &str, reports: &Reports) -> Result<(), Problem> {
-        let now = crate::clock::millis(crate::clock::now());
-        if !reports.revocations.is_empty() {
-            let audit_event = AuditEvent { actor: actor.into(), ..AuditEvent::of_node("end sessions") };
-            let revoke = |draft: &mut Draft| {
-                reports.end_sessions(draft);
-                Ok(())
-            };
-            self.write(audit_event, revoke).await?;
-        }
-        if !reports.users.is_empty() {
-            self.ask(self.store.record_users(&reports.users, now)).await?;
-        }
+    /// Follows the store back to an older copy, but only together with a write that restores every refusal.
+    /// Until that write succeeds, what this node knew stays in force.
+    async fn repair(&self, found: &Cursor) -> Result<()> {
+        let (known, merged) = self.replica.current();
+        let known_revision = known.cursor.as_ref().map_or(0, |cursor| cursor.revision);
+        self.replica.alarms.rolled_back(
+            known_revision,
+            found.revision,
+            "This node writes back the revocations, disabled users and withdrawn tokens that it knew. Make any \
+             other lost change again",
+        );
+        let (mut transaction, Reading { update, .. }) = self.store.begin(None).await?;
+        // No revision that this node has seen is used again.
+        transaction.revision = transaction.revision.max(known_revision + 1);
+        let mut stored = State::default();
+        stored.apply(&update);
+        let mut draft = Draft::new(stored.clone(), merged.snapshot, transaction.revision);
+        rollback::restore_refusals(&mut draft, &known, self.synced_at.load(Ordering::Relaxed));
+        let audit = AuditEvent::of_node("repair after a rollback").row(&stored, &draft);
+        let cursor = self.store.commit(transaction, &draft.changes, &audit).await?;
+        self.adopt(Update { cursor, ..draft.state.as_update() });
         Ok(())
     }
-}
-
-fn validate(findings: &[Finding]) -> Result<Vec<String>, Problem> {
-    let of = |kind| findings.iter().filter(move |finding| finding.kind == kind);
-    for (kind, status) in
-        [(FindingKind::Error, StatusCode::BAD_REQUEST), (FindingKind::Conflict, StatusCode::CONFLICT)]
-    {
-        if of(kind).next().is_some() {
-            return Err(Problem::in_fields(
-                status,
-                of(kind).map(|finding| (finding.field.clone(), finding.message.clone())),
-            ));
-        }
-    }
-    Ok(of(FindingKind::Warning).map(|finding| finding.message.clone()).take(10).collect())
 }
 
 /// Wakes `changed` for each write of any node, and after each gap in which one could have been missed.

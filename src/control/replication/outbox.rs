@@ -1,4 +1,4 @@
-//! What decisions have to tell the store: users that were seen, and sessions that were ended.
+//! The sessions that were ended here, on their way to the store.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -8,42 +8,15 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::sleep;
 use tracing::warn;
 
-use super::reports::{MAX_TEXT, Reports};
+use super::reports::{BATCH, Reports};
 use super::source::Source;
-use crate::control::store::objects::{User, revocation_id};
-use crate::identity::Identity;
+use crate::control::store::objects::revocation_id;
 use crate::policy::Revocation;
-use crate::reply::clip;
 
 const MAX_UNSENT: usize = 10_000;
-/// Small enough for the admin API's limit on a body.
-const BATCH: usize = 200;
 const RETRY: Duration = Duration::from_secs(1);
 
 type Ended = (Revocation, oneshot::Sender<()>);
-
-pub async fn report_users(source: Source, mut seen: mpsc::Receiver<Arc<Identity>>) {
-    let (known, mut identities) = (quick_cache::sync::Cache::new(50_000), Vec::new());
-    while seen.recv_many(&mut identities, BATCH).await > 0 {
-        let short = |text: &Option<String>| text.as_ref().map(|text| clip(text, 128).into_owned());
-        let user = |identity: Arc<Identity>| User {
-            issuer: identity.issuer.to_string(),
-            user_id: identity.user.clone(),
-            email: short(&identity.email),
-            name: short(&identity.name),
-        };
-        let key = |user: &User| crate::identity::fingerprint(&serde_json::json!(user).to_string());
-        let users = identities
-            .drain(..)
-            .map(user)
-            .filter(|user| user.user_id.len() <= MAX_TEXT && known.get(&key(user)).is_none());
-        let reports = Reports { users: users.collect(), ..Reports::default() };
-        while !reports.users.is_empty() && source.report(&reports).await.is_err() {
-            sleep(RETRY * 5).await;
-        }
-        reports.users.iter().for_each(|user| known.insert(key(user), ()));
-    }
-}
 
 /// Revocations are in force on this node at once, and wait here until the store has them.
 #[derive(Default)]

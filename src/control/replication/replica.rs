@@ -13,6 +13,7 @@ use crate::clock;
 use crate::control::store::objects::{Kind, Token};
 use crate::control::store::state::{Change, Cursor, State, Update};
 use crate::gate::Gate;
+use crate::identity::Fingerprint;
 use crate::policy::Revocation;
 use crate::snapshot::{ControlLink, Snapshot};
 
@@ -21,6 +22,8 @@ pub struct Replica {
     pub cursor: watch::Sender<Option<Cursor>>,
     pub unsent_changed: Notify,
     pub alarms: Alarms,
+    /// The users that the store has been told of, each with the period in which that was.
+    pub noted_users: quick_cache::sync::Cache<Fingerprint, u16>,
     link: ControlLink,
     inner: Mutex<Inner>,
 }
@@ -49,6 +52,7 @@ impl Replica {
             gate,
             cursor: watch::Sender::new(None),
             unsent_changed: Notify::new(),
+            noted_users: quick_cache::sync::Cache::new(50_000),
             link,
             inner: inner.into(),
         };

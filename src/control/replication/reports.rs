@@ -7,9 +7,12 @@ use serde::{Deserialize, Serialize};
 use crate::control::problem::Problem;
 use crate::control::store::draft::Draft;
 use crate::control::store::objects::{User, revocation_id};
+use crate::control::store::users::Sighting;
 use crate::policy::Revocation;
 
 pub const MAX_TEXT: usize = 512;
+/// As many entries as always fit the admin API's limit on a body.
+pub const BATCH: usize = 200;
 const MAX_ENTRIES: usize = 1000;
 /// No `session_max_age` is longer.
 const LONGEST_SESSION: u64 = 3661 * 86_400_000;
@@ -18,7 +21,7 @@ const CLOCK_SKEW: u64 = 60_000;
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Reports {
-    pub users: Vec<User>,
+    pub users: Vec<Sighting>,
     pub revocations: Vec<Revocation>,
 }
 
@@ -29,7 +32,8 @@ impl Reports {
                 return Err(Problem::invalid(field, "the list is longer than the limit of 1,000"));
             }
         }
-        for (index, User { issuer, user_id, email, name }) in self.users.iter().enumerate() {
+        for (index, sighting) in self.users.iter().enumerate() {
+            let User { issuer, user_id, email, name } = &sighting.user;
             let texts = [issuer, user_id].into_iter().chain(email).chain(name);
             check_lengths(texts).map_err(|cause| Problem::invalid(&format!("users[{index}]"), cause))?;
         }

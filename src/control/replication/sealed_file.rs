@@ -46,9 +46,19 @@ impl SealedFile {
         })
     }
 
+    pub fn is_under_older_key(&self) -> bool {
+        let text = std::fs::read_to_string(&self.path).unwrap_or_default();
+        let key =
+            text.split_once('\n').and_then(|(header, sealed)| self.cipher.key_of(header, sealed.trim_end()));
+        key.is_some_and(|key| key.id != self.cipher.first.id)
+    }
+
     pub fn write(&self, value: &impl Serialize) -> Result<()> {
         let header = self.header();
-        write_private(&self.path, format!("{header}\n{}\n", self.cipher.seal(&header, value)?).as_bytes())
+        write_private(
+            &self.path,
+            format!("{header}\n{}\n", self.cipher.first.seal(&header, value)?).as_bytes(),
+        )
     }
 
     pub fn remove(&self) -> Result<()> {

@@ -1,7 +1,7 @@
 //! The two places that a node can get the stored state from.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use tokio::sync::Notify;
@@ -11,8 +11,6 @@ use super::follower::Follower;
 use super::leader::Leader;
 use super::replica::Replica;
 use super::reports::Reports;
-
-const SWEEP_INTERVAL: Duration = Duration::from_mins(5);
 
 /// Where the stored state comes from.
 #[derive(Clone)]
@@ -31,14 +29,20 @@ impl Source {
 
     pub async fn report(&self, reports: &Reports) -> Result<()> {
         match self {
-            Self::Store(leader) => Ok(leader.take("portcullis", reports).await?),
+            Self::Store(leader) => Ok(leader.take(None, reports).await?),
             Self::Feed(follower) => follower.report(reports).await,
         }
     }
 
     pub async fn keep_current(self, changed: Arc<Notify>, poll: Duration) {
+        let mut verified_at = Instant::now();
         loop {
             let outcome = match &self {
+                // Verifying reads the whole table, so it is done once in a poll and not after each write.
+                Self::Store(leader) if verified_at.elapsed() >= poll => {
+                    verified_at = Instant::now();
+                    leader.sync().await.and(leader.verify().await)
+                }
                 Self::Store(leader) => leader.sync().await,
                 Self::Feed(follower) => follower.sync().await,
             };
@@ -51,10 +55,7 @@ impl Source {
     pub async fn sweep(self) {
         loop {
             self.replica().drop_expired();
-            if let Self::Store(leader) = &self {
-                leader.ask(leader.store.drop_expired(crate::clock::millis(crate::clock::now()))).await.ok();
-            }
-            sleep(SWEEP_INTERVAL).await;
+            sleep(super::upkeep::INTERVAL).await;
         }
     }
 }

@@ -14,6 +14,9 @@ pub struct Draft {
     pub snapshot: Arc<Snapshot>,
     pub now: u64,
     pub changes: Vec<Change>,
+    /// The ids of the users whose details go.
+    pub erased_users: Vec<String>,
+    pub warnings: Vec<String>,
     pub session_id_lifetime: std::time::Duration,
     revision: i64,
 }
@@ -25,6 +28,8 @@ impl Draft {
             snapshot,
             now: crate::clock::millis(crate::clock::now()),
             changes: Vec::new(),
+            erased_users: Vec::new(),
+            warnings: Vec::new(),
             session_id_lifetime: SESSION_ID_LIFETIME,
             revision,
         }

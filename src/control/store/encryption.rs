@@ -1,7 +1,8 @@
-//! The key that the store and the cache file are encrypted under.
+//! The keys that the store, the cache file and backups are encrypted under.
 
 use std::io::{ErrorKind, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use base64::Engine;
@@ -9,59 +10,113 @@ use base64::engine::general_purpose::STANDARD;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::objects::hash;
 use crate::input::{decode_leniently, read_bounded};
 use crate::session::{Sealer, random_secret};
 
+pub type KeyBytes = [u8; 32];
+
+/// One or more keys. Any of them decrypts.
 #[derive(Clone)]
-pub struct Cipher(std::sync::Arc<Sealer>);
+pub struct Cipher {
+    pub first: Key,
+    others: Vec<Key>,
+}
 
-impl Cipher {
-    pub fn new(key: [u8; 32]) -> Result<Self> {
-        Ok(Self(Sealer::new("store", "", &[key])?.into()))
-    }
+#[derive(Clone)]
+pub struct Key {
+    /// It tells nothing of the key, so it may be stored.
+    pub id: String,
+    sealer: Arc<Sealer>,
+}
 
-    /// Without a configured key: the one in `FILE.key`, which is made only while `file` holds nothing.
-    pub fn for_file(configured: Option<[u8; 32]>, file: &Path) -> Result<Self> {
-        if let Some(key) = configured {
-            return Self::new(key);
-        }
-        let path = file.with_added_extension("key");
-        let key = match read_bounded(&path, 1024) {
-            Ok(text) => decode_leniently(&String::from_utf8_lossy(&text)).and_then(|key| key.try_into().ok()),
-            Err(error) if error.kind() != ErrorKind::NotFound => {
-                bail!("cannot read {}: {error}", path.display())
-            }
-            Err(_) if file.metadata().is_ok_and(|file| file.len() > 0) => {
-                bail!(
-                    "{} is encrypted, but its encryption key is missing; restore {} or set `control.encryption_key`",
-                    file.display(),
-                    path.display()
-                )
-            }
-            Err(_) => {
-                let key = random_secret()?;
-                write_private(&path, format!("{}\n", STANDARD.encode(key)).as_bytes())?;
-                Some(key)
-            }
-        };
-        Self::new(key.with_context(|| {
-            format!("{} does not hold an encryption key of 32 bytes in base64", path.display())
-        })?)
+impl Key {
+    fn new(bytes: &KeyBytes) -> Result<Self> {
+        let id = format!("{:.16}", hash(&format!("portcullis key id {}", STANDARD.encode(bytes))));
+        Ok(Self { id, sealer: Sealer::new("store", "", &[*bytes])?.into() })
     }
 
     /// What is sealed under one `label` opens under no other, so rows cannot be swapped.
     pub fn seal(&self, label: &str, value: &impl Serialize) -> Result<String> {
-        Ok(self.0.seal(&serde_json::to_vec(value)?, label)?)
+        Ok(self.sealer.seal(&serde_json::to_vec(value)?, label)?)
+    }
+}
+
+impl Cipher {
+    pub fn new(keys: &[KeyBytes]) -> Result<Self> {
+        let (first, others) = keys.split_first().context("`control.encryption_key` is required")?;
+        Ok(Self { first: Key::new(first)?, others: others.iter().map(Key::new).collect::<Result<_>>()? })
+    }
+
+    /// Without a configured key, this takes the one in `FILE.key`. That is made only while `file` holds nothing.
+    pub fn for_file(configured: &[KeyBytes], file: &Path, holds_data: bool) -> Result<Self> {
+        if !configured.is_empty() {
+            return Self::new(configured);
+        }
+        let path = key_file(file);
+        let key = match read_key(&path)? {
+            Some(key) => key,
+            None if holds_data => bail!(
+                "{} is encrypted, but its encryption key is missing; restore {} or set `control.encryption_key`",
+                file.display(),
+                path.display()
+            ),
+            None => {
+                let key = random_secret()?;
+                write_private(&path, format!("{}\n", STANDARD.encode(key)).as_bytes())?;
+                key
+            }
+        };
+        Self::new(&[key])
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &Key> {
+        [&self.first].into_iter().chain(&self.others)
+    }
+
+    /// The key that `sealed` is under, and its JSON.
+    fn decrypt(&self, label: &str, sealed: &str) -> Result<(&Key, Vec<u8>)> {
+        let opened = self.keys().find_map(|key| Some((key, key.sealer.open(sealed, label)?)));
+        opened.context("it is damaged, or was written under another encryption key")
+    }
+
+    pub fn key_of(&self, label: &str, sealed: &str) -> Option<&Key> {
+        self.decrypt(label, sealed).ok().map(|(key, _)| key)
     }
 
     pub fn open<T: DeserializeOwned>(&self, label: &str, sealed: &str) -> Result<T> {
-        let json: Vec<u8> = self
-            .0
-            .open(sealed, label)
-            .context("it is damaged, or was written under another encryption key")?;
         // Serde's own message could quote a secret.
-        serde_json::from_slice(&json).ok().context("it was written by a newer release")
+        serde_json::from_slice(&self.decrypt(label, sealed)?.1)
+            .ok()
+            .context("it was written by a newer release")
     }
+
+    /// The same bytes under `wanted`, or `None` if they are under it already.
+    pub fn reseal(&self, label: &str, sealed: &str, wanted: &Key) -> Result<Option<String>> {
+        let (key, json) = self.decrypt(label, sealed)?;
+        Ok((key.id != wanted.id).then(|| wanted.sealer.seal(&json, label)).transpose()?)
+    }
+}
+
+pub fn key_file(file: &Path) -> PathBuf {
+    file.with_added_extension("key")
+}
+
+pub fn read_key(path: &Path) -> Result<Option<KeyBytes>> {
+    match read_bounded(path, 1024) {
+        Ok(text) => decode_leniently(&String::from_utf8_lossy(&text))
+            .and_then(|key| key.try_into().ok())
+            .map(Some)
+            .with_context(|| {
+                format!("{} does not hold an encryption key of 32 bytes in base64", path.display())
+            }),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => bail!("cannot read {}: {error}", path.display()),
+    }
+}
+
+pub fn has_contents(file: &Path) -> bool {
+    file.metadata().is_ok_and(|file| file.len() > 0)
 }
 
 /// Replaces the file whole or not at all, readable by its owner alone.

@@ -8,6 +8,8 @@ use serde_json::{Map, Value, json};
 use crate::identity::fingerprint;
 use crate::policy::Revocation;
 
+pub const USER_PREFIX: &str = "usr_";
+
 /// Keys as the file has them.
 pub type Fields = Map<String, Value>;
 
@@ -175,6 +177,23 @@ pub struct Account {
     pub scopes: Vec<Scope>,
 }
 
+impl Account {
+    pub fn describe(&self) -> Value {
+        json!({"name": self.name, "email": self.email, "scopes": self.scopes})
+    }
+}
+
+impl Token {
+    pub fn describe(&self) -> Value {
+        json!({"name": self.name, "account_id": self.account_id})
+    }
+
+    /// The revision that made it, which its id starts with.
+    pub fn revision(&self) -> Option<i64> {
+        i64::from_str_radix(self.id.strip_prefix(Self::PREFIX)?.get(..10)?, 16).ok()
+    }
+}
+
 #[derive(Clone, Deserialize, PartialEq, Serialize)]
 pub struct Token {
     pub id: String,
@@ -196,7 +215,7 @@ pub struct User {
 
 impl User {
     pub fn id(&self) -> String {
-        derived_id("usr_", &json!([self.issuer, self.user_id]))
+        derived_id(USER_PREFIX, &json!([self.issuer, self.user_id]))
     }
 }
 

@@ -6,7 +6,7 @@ use rpds::RedBlackTreeMapSync;
 use serde::{Deserialize, Serialize};
 
 use super::index::Index;
-use super::objects::{Account, Binding, Kind, Object, Provider, Scope};
+use super::objects::{Account, Binding, Kind, Object, Provider, Scope, USER_PREFIX};
 use crate::policy::{Revocation, Revocations};
 
 pub const FOLLOWERS_ACCOUNT: &str = "acc_followers";
@@ -95,6 +95,32 @@ impl State {
 
     pub fn count(&self) -> usize {
         self.objects.size()
+    }
+
+    /// How many of the database's objects last beyond `time`.
+    pub fn count_lasting(&self, time: u64) -> usize {
+        let built_in = 1;
+        self.count() - built_in - self.all::<Revocation>().filter(|entry| entry.has_expired(time)).count()
+    }
+
+    pub fn disabled_users(&self) -> impl Iterator<Item = (&String, &Arc<Revocation>)> {
+        self.objects.range(USER_PREFIX.to_owned()..).map_while(|(id, object)| match object {
+            Object::DisabledUser(entry) => Some((id, entry)),
+            _ => None,
+        })
+    }
+
+    /// The id of the provider that an object is or belongs to.
+    pub fn provider_of(&self, id: &str) -> Option<&str> {
+        match self.objects.get(id)? {
+            Object::Provider(provider) => Some(&provider.id),
+            Object::Binding(binding) => Some(&binding.provider_id),
+            Object::Revocation(entry) => entry
+                .provider_id
+                .as_deref()
+                .or_else(|| Some(&self.get::<Binding>(entry.binding_id.as_ref()?)?.provider_id)),
+            _ => None,
+        }
     }
 
     pub fn provider_named(&self, name: &str) -> Option<&Arc<Provider>> {
