@@ -21,6 +21,12 @@ pub const SESSION_ID_LIFETIME: Duration = Duration::from_hours(30 * 24);
 pub struct Revocation {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub user_id: Option<String>,
+    /// An address by which the user is known too, if we believe it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub email: Option<String>,
+    /// The name by which `user_id` was looked up. As a user id it counts too, at every issuer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub alias: Option<String>,
     /// The `sub` claim, whichever claim names the user.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub subject: Option<String>,
@@ -71,6 +77,8 @@ impl Revocation {
             revoked_at: self.revoked_at.max(earlier.revoked_at),
             expires_at: self.expires_at.zip(earlier.expires_at).map(|(one, other)| one.max(other)),
             logout_digest: if is_later { self.logout_digest } else { earlier.logout_digest.clone() },
+            email: self.email.or_else(|| earlier.email.clone()),
+            alias: self.alias.or_else(|| earlier.alias.clone()),
             iss: self.iss.or_else(|| earlier.iss.clone()),
             hostname: self.hostname.or_else(|| earlier.hostname.clone()),
             ..self
@@ -102,7 +110,25 @@ impl Revocation {
         self.issuer.as_deref().is_none_or(|name| name == &*identity.issuer || has_same_iss())
     }
 
+    /// Whether it is about the user with this id and address. `is_from_issuer` says whether its issuer is theirs.
+    pub fn names_user(
+        &self,
+        id: &str,
+        email: Option<&str>,
+        is_from_issuer: impl FnOnce(&Self) -> bool,
+    ) -> bool {
+        let is_id = |name: &Option<String>| name.as_ref().is_some_and(|name| user_key(name) == user_key(id));
+        let is_email =
+            self.email.as_ref().zip(email).is_some_and(|(ours, theirs)| lower(ours) == lower(theirs));
+        is_id(&self.alias) || ((is_id(&self.user_id) || is_email) && is_from_issuer(self))
+    }
+
     fn covers(&self, identity: &Identity, binding: &Binding) -> bool {
+        self.is_from_issuer_of(identity) && self.holds_for(identity, binding)
+    }
+
+    /// Whether it holds for a credential of this age, on this binding.
+    fn holds_for(&self, identity: &Identity, binding: &Binding) -> bool {
         let stored = binding.stored_as.as_ref();
         let is_binding = |id: &String| {
             stored.is_some_and(|stored| stored.binding_id == *id)
@@ -110,7 +136,6 @@ impl Revocation {
         };
         // A refresh gives a revoked session new tokens, so for a session their age does not matter.
         (self.session_id.is_some() || identity.issued_at <= self.revoked_at)
-            && self.is_from_issuer_of(identity)
             && self
                 .provider_id
                 .as_ref()
@@ -121,10 +146,11 @@ impl Revocation {
 
 /// A user id as it is compared. One that is an e-mail address counts in any letter case, and no other does.
 pub fn user_key(id: &str) -> Cow<'_, str> {
-    match is_address(id) && id.chars().any(char::is_uppercase) {
-        true => id.to_lowercase().into(),
-        false => id.into(),
-    }
+    if is_address(id) { lower(id) } else { id.into() }
+}
+
+fn lower(text: &str) -> Cow<'_, str> {
+    if text.chars().any(char::is_uppercase) { text.to_lowercase().into() } else { text.into() }
 }
 
 pub fn is_address(name: &str) -> bool {
@@ -134,11 +160,11 @@ pub fn is_address(name: &str) -> bool {
 /// Persistent maps: a change copies a few nodes, and earlier snapshots keep what they had.
 #[derive(Clone, Default)]
 pub struct Revocations {
-    users: ByName,
+    users: ByUser,
     subjects: ByName,
     sessions: ByName,
     groups: ByName,
-    disabled_users: ByName,
+    disabled_users: ByUser,
     /// Those of service accounts, in lower case.
     reserved_emails: rpds::HashTrieSetSync<String>,
 }
@@ -154,13 +180,33 @@ impl ByName {
                 .is_some_and(|entries| entries.iter().any(|entry| counts(entry)))
     }
 
-    fn set(&mut self, name: Option<&String>, entry: &Arc<Revocation>, is_present: bool) {
+    fn set(&mut self, name: Option<&str>, entry: &Arc<Revocation>, is_present: bool) {
         let Some(name) = name else { return };
         let others = self.0.get(name).into_iter().flatten().filter(|other| !Arc::ptr_eq(other, entry));
         match others.chain(is_present.then_some(entry)).cloned().collect::<Vec<_>>() {
             entries if entries.is_empty() => drop(self.0.remove_mut(name)),
-            entries => self.0.insert_mut(name.clone(), entries),
+            entries => self.0.insert_mut(name.into(), entries),
         }
+    }
+}
+
+#[derive(Clone, Default)]
+struct ByUser {
+    ids: ByName,
+    emails: ByName,
+}
+
+impl ByUser {
+    fn has(&self, id: &str, email: Option<&str>, counts: impl Fn(&Revocation) -> bool) -> bool {
+        (!self.ids.0.is_empty() && self.ids.has(Some(&user_key(id)), &counts))
+            || (!self.emails.0.is_empty() && self.emails.has(email.map(lower).as_deref(), &counts))
+    }
+
+    fn set(&mut self, entry: &Arc<Revocation>, is_present: bool) {
+        for id in [&entry.user_id, &entry.alias].into_iter().flatten() {
+            self.ids.set(Some(&user_key(id)), entry, is_present);
+        }
+        self.emails.set(entry.email.as_deref().map(lower).as_deref(), entry, is_present);
     }
 }
 
@@ -172,7 +218,9 @@ impl Revocations {
         own_session: Option<&str>,
         binding: &Binding,
     ) -> Result<(), Denial> {
-        if self.disabled_users.has(Some(&identity.user), |entry| entry.is_from_issuer_of(identity)) {
+        let (user, email) = (identity.user.as_str(), identity.email.as_deref());
+        let is_from_issuer = |entry: &Revocation| entry.is_from_issuer_of(identity);
+        if self.is_disabled(user, email, is_from_issuer) {
             return Err(Reason::UserDisabled.because("the user is disabled"));
         }
         let is_reserved = |email: &String| self.reserved_emails.contains(&email.to_lowercase());
@@ -181,7 +229,10 @@ impl Revocations {
         }
         let covers = |entry: &Revocation| entry.covers(identity, binding);
         let subject = || identity.claims().get("sub").and_then(Value::as_str);
-        if self.users.has(Some(&identity.user), covers)
+        let covers_user = |entry: &Revocation| {
+            entry.names_user(user, email, is_from_issuer) && entry.holds_for(identity, binding)
+        };
+        if self.users.has(user, email, covers_user)
             || (!self.subjects.0.is_empty() && self.subjects.has(subject(), covers))
         {
             return Err(Reason::Revoked.because("the user was revoked after this credential was issued"));
@@ -197,6 +248,15 @@ impl Revocations {
         }
     }
 
+    pub fn is_disabled(
+        &self,
+        id: &str,
+        email: Option<&str>,
+        is_from_issuer: impl Fn(&Revocation) -> bool,
+    ) -> bool {
+        self.disabled_users.has(id, email, |entry| entry.names_user(id, email, &is_from_issuer))
+    }
+
     pub fn has_session(&self, id: &str) -> bool {
         self.sessions.has(Some(id), |entry| {
             entry.provider_id.is_none() && entry.binding_id.is_none() && entry.issuer.is_none()
@@ -204,14 +264,14 @@ impl Revocations {
     }
 
     pub fn set(&mut self, entry: &Arc<Revocation>, is_present: bool) {
-        self.users.set(entry.user_id.as_ref(), entry, is_present);
-        self.subjects.set(entry.subject.as_ref(), entry, is_present);
-        self.sessions.set(entry.session_id.as_ref(), entry, is_present);
-        self.groups.set(entry.group_id.as_ref(), entry, is_present);
+        self.users.set(entry, is_present);
+        self.subjects.set(entry.subject.as_deref(), entry, is_present);
+        self.sessions.set(entry.session_id.as_deref(), entry, is_present);
+        self.groups.set(entry.group_id.as_deref(), entry, is_present);
     }
 
     pub fn set_disabled(&mut self, user: &Arc<Revocation>, is_present: bool) {
-        self.disabled_users.set(user.user_id.as_ref(), user, is_present);
+        self.disabled_users.set(user, is_present);
     }
 
     pub fn reserve_emails<'a>(&mut self, emails: impl Iterator<Item = &'a String>) {
