@@ -34,7 +34,7 @@ pub struct NewToken {
     name: Option<String>,
 }
 
-fn addressed<'a>(draft: &'a Draft, call: &Call) -> Answer<&'a Arc<Account>> {
+pub fn addressed<'a>(draft: &'a Draft, call: &Call) -> Answer<&'a Arc<Account>> {
     let wanted = call.parameter("account");
     draft
         .find(wanted)
@@ -113,7 +113,8 @@ pub fn create_token(draft: &mut Draft, call: &Call) -> Answer {
     check_holds(call, &account.scopes)?;
     name.iter().try_for_each(|name| check_name("name", name))?;
     let id = draft.new_id(Token::PREFIX)?;
-    let text = format!("{id}.{}", crate::session::random_text()?);
+    let secret = if call.is_dry_run { "dry-run".into() } else { crate::session::random_text()? };
+    let text = format!("{id}.{secret}");
     let answer = view(&id, draft.now, [json!({"name": name, "token": text})]);
     draft.put(
         &id.clone(),

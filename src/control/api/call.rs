@@ -38,7 +38,8 @@ pub struct Call {
     pub query: BTreeMap<String, String>,
     pub headers: HeaderMap,
     pub body: Fields,
-    path: String,
+    pub is_dry_run: bool,
+    pub path: String,
 }
 
 pub struct Actor {
@@ -67,24 +68,14 @@ impl Call {
                 format!("the token lacks the scope {}", json!(operation.scope)),
             ));
         }
-        let query: BTreeMap<_, _> =
-            url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes())
-                .into_owned()
-                .collect();
+        let query = read_query(operation, head.uri.query().unwrap_or_default())?;
+        let is_dry_run = operation.is_write() && flag(&query, "dry_run")?;
         let unreadable =
             |status| Problem::new(status, "the body must arrive within the limits of 1 MiB and 10 s");
         let bytes = read_body(body, MAX_BODY).await.map_err(unreadable)?;
-        let body = match (!bytes.is_empty() && operation.method != Method::DELETE)
-            .then(|| config::parse_json(&bytes))
-        {
-            None => Fields::new(),
-            Some(Ok(Value::Object(members))) => without_read_only(members),
-            Some(Ok(_)) => return Err(Problem::invalid("", "the body must be a JSON object")),
-            Some(Err(fault)) => {
-                return Err(Problem::invalid("", format!("the body cannot be read: {fault}")));
-            }
-        };
+        let body = read_fields(operation, &bytes)?;
         Ok(Self {
+            is_dry_run,
             operation,
             leader,
             registrar,
@@ -119,6 +110,10 @@ impl Call {
         parse(&json!(self.body), "")
     }
 
+    pub fn flag(&self, name: &str) -> Answer<bool> {
+        flag(&self.query, name)
+    }
+
     pub fn is_forced(&self) -> bool {
         self.query.get("force").is_some_and(|flag| flag == "true")
     }
@@ -141,6 +136,39 @@ impl Call {
             path: self.path.clone(),
             request: Some(self.body.clone()),
         }
+    }
+}
+
+/// A write is refused for any parameter that it does not understand, so that a misspelt `dry_run` changes nothing.
+fn read_query(operation: &Operation, text: &str) -> Answer<BTreeMap<String, String>> {
+    let mut query = BTreeMap::new();
+    for (name, value) in url::form_urlencoded::parse(text.as_bytes()).into_owned() {
+        if operation.is_write() && operation.own_parameters().all(|known| known != name) {
+            let mend = config::closest(&name, operation.own_parameters());
+            return Err(Problem::invalid(&name, format!("this call takes no such parameter; {mend}")));
+        }
+        if query.insert(name.clone(), value).is_some() && operation.is_write() {
+            return Err(Problem::invalid(&name, "the parameter is repeated; give it once"));
+        }
+    }
+    Ok(query)
+}
+
+fn flag(query: &BTreeMap<String, String>, name: &str) -> Answer<bool> {
+    let parse = |text: &String| text.parse().map_err(|_| Problem::invalid(name, "expected true or false"));
+    query.get(name).map_or(Ok(false), parse)
+}
+
+fn read_fields(operation: &Operation, bytes: &[u8]) -> Answer<Fields> {
+    match (!bytes.is_empty()).then(|| config::parse_json(bytes)) {
+        Some(Ok(Value::Object(members))) if operation.is_write() && members.contains_key("dry_run") => Err(
+            Problem::invalid("dry_run", "this is no field; write ?dry_run=true in the address, or --dry-run"),
+        ),
+        _ if operation.method == Method::DELETE => Ok(Fields::new()),
+        None => Ok(Fields::new()),
+        Some(Ok(Value::Object(members))) => Ok(without_read_only(members)),
+        Some(Ok(_)) => Err(Problem::invalid("", "the body must be a JSON object")),
+        Some(Err(fault)) => Err(Problem::invalid("", format!("the body cannot be read: {fault}"))),
     }
 }
 
@@ -199,6 +227,11 @@ pub fn merge(target: &mut Fields, patch: &Fields) {
         match (value, target.get_mut(key)) {
             (Value::Null, _) => drop(target.shift_remove(key)),
             (Value::Object(patch), Some(Value::Object(inner))) => merge(inner, patch),
+            (Value::Object(patch), _) => {
+                let mut inner = Fields::new();
+                merge(&mut inner, patch);
+                target.insert(key.clone(), inner.into());
+            }
             _ => drop(target.insert(key.clone(), value.clone())),
         }
     }

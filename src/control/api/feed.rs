@@ -51,6 +51,8 @@ pub async fn report(call: Call) -> Answer<Response> {
     let reports: Reports =
         serde_json::from_value(json!(call.body)).map_err(|error| Problem::invalid("", error.to_string()))?;
     reports.check()?;
-    call.leader.take(Some(call.audit_event()), &reports).await?;
+    if !call.is_dry_run {
+        call.leader.take(Some(call.audit_event()), &reports).await?;
+    }
     Ok((StatusCode::CREATED, Json(json!({}))).into_response())
 }

@@ -2,6 +2,7 @@
 //! are all made from it.
 
 mod accounts;
+mod audit;
 mod bindings;
 mod call;
 mod export;
@@ -10,9 +11,12 @@ mod members;
 mod openapi;
 mod operation;
 mod providers;
-mod records;
 mod revocations;
 pub mod routes;
+mod user_names;
+mod users;
+mod versions;
+mod write;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,18 +25,20 @@ use axum::extract::{RawPathParams, Request};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, get, on};
 use axum::{Json, Router};
-use http::header::CACHE_CONTROL;
-use http::{HeaderValue, StatusCode};
+use http::header::{CACHE_CONTROL, ETAG};
+use http::{HeaderName, HeaderValue, StatusCode};
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use crate::control::problem::Problem;
-use crate::control::registration::{self, Registrar};
+use crate::control::registration::Registrar;
 use crate::control::store::draft::Draft;
+use crate::control::store::paging::search_text;
 use call::Call;
 use routes::{Handler, ROUTES, Route};
+use write::write;
 
-pub const WARNING_HEADER: &str = "x-portcullis-warning";
+pub const WARNING_HEADER: HeaderName = HeaderName::from_static("x-portcullis-warning");
 /// When the store is slow, reads are answered from memory.
 const SYNC_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -77,48 +83,37 @@ pub(super) fn router(registrar: Arc<Registrar>, closing: CancellationToken) -> R
 
 async fn answer(handler: Handler, call: Call) -> Answer<Response> {
     match handler {
-        Handler::Get(read) => Ok(Json(read(&call.view(), &call)?).into_response()),
+        Handler::Get(read) => {
+            let current = call.view();
+            Ok(found(&call, &current, read(&current, &call)?))
+        }
         Handler::List(list) => {
-            let (paging, mut items) = (call.paging()?, list(&call.view(), &call)?);
-            items.retain(|item| {
-                paging.search.is_empty()
-                    || crate::control::store::paging::search_text(item).contains(&paging.search)
-            });
-            let total = items.len();
-            Ok(page(items.into_iter().skip(paging.offset as usize).take(paging.limit as usize), total))
+            let current = call.view();
+            let page = page_of(&call, list(&current, &call)?)?;
+            // The lists below a binding are part of it.
+            let version = call.parameters.get("binding").and_then(|_| versions::of_path(&current, &call));
+            Ok((version.map(|version| [(ETAG, version)]), page).into_response())
         }
         Handler::Write(change) => write(&call, |draft| change(draft, &call)).await,
         Handler::Stream(serve) | Handler::Custom(serve) | Handler::StoredList(serve) => serve(call).await,
     }
 }
 
-async fn write(call: &Call, change: impl FnOnce(&mut Draft) -> Answer) -> Answer<Response> {
-    let mut write = call.leader.begin().await?;
-    let value = change(&mut write.draft)?;
-    let compiled = write.compile();
-    let mut warnings = compiled.validate()?;
-    let owners = write.draft.changes.iter().filter_map(|change| {
-        write.earlier.provider_of(&change.id).or(write.draft.state.provider_of(&change.id))
-    });
-    let owners: Vec<String> = owners.take(1).map(String::from).collect();
-    write.commit(compiled, call.audit_event()).await?;
-    warnings.extend(registration::update_clients(&call.registrar, &owners).await);
-    let mut response = match call.operation.success() {
-        StatusCode::NO_CONTENT => StatusCode::NO_CONTENT.into_response(),
-        status => (status, Json(value)).into_response(),
-    };
-    for text in warnings.iter().filter_map(|text| {
-        HeaderValue::try_from(
-            crate::reply::clip(text, 500).replace(|letter| !matches!(letter, ' '..='~'), "?"),
-        )
-        .ok()
-    }) {
-        response.headers_mut().append(WARNING_HEADER, text);
-    }
-    Ok(response)
+/// One object, with its version.
+fn found(call: &Call, draft: &Draft, answer: Value) -> Response {
+    let version = versions::of_answer(&draft.state, call, &answer);
+    (version.map(|version| [(ETAG, version)]), Json(answer)).into_response()
 }
 
-fn page(items: impl Iterator<Item = Value>, total: impl Into<Value>) -> Response {
+/// The part of a whole list that the call asks for.
+fn page_of(call: &Call, mut items: Vec<Value>) -> Answer<Response> {
+    let paging = call.paging()?;
+    items.retain(|item| paging.search.is_empty() || search_text(item).contains(&paging.search));
+    let total = items.len();
+    Ok(page(call, items.into_iter().skip(paging.offset as usize).take(paging.limit as usize), total))
+}
+
+fn page(_call: &Call, items: impl Iterator<Item = Value>, total: impl Into<Value>) -> Response {
     Json(json!({"items": items.collect::<Value>(), "total": total.into()})).into_response()
 }
 
@@ -142,7 +137,7 @@ impl Route {
 
     pub fn query_parameters(&self) -> impl Iterator<Item = &'static str> {
         let of_lists: &[&str] = if self.is_list() { &["q", "limit", "offset"] } else { &[] };
-        self.query.iter().chain(of_lists).copied()
+        self.own_parameters().chain(of_lists.iter().copied())
     }
 
     pub fn is_stream(&self) -> bool {

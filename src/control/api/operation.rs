@@ -15,6 +15,8 @@ pub struct Operation {
     /// The parameters that it takes beside those of every list.
     pub(super) query: &'static [&'static str],
     pub(super) scope: Scope,
+    /// The name of the schema of what it answers with or, for a list, of each item.
+    pub(super) answer: &'static str,
     pub(super) body: Option<fn(&mut SchemaGenerator) -> Schema>,
 }
 
@@ -37,6 +39,14 @@ impl Operation {
             Method::POST if self.body.is_some() => StatusCode::CREATED,
             _ => StatusCode::OK,
         }
+    }
+
+    pub fn is_write(&self) -> bool {
+        self.method != Method::GET
+    }
+
+    pub(super) fn own_parameters(&self) -> impl Iterator<Item = &'static str> {
+        self.query.iter().copied().chain(self.is_write().then_some("dry_run"))
     }
 
     pub fn takes_body(&self) -> bool {

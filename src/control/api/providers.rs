@@ -234,7 +234,7 @@ pub async fn delete(call: Call) -> Answer<Response> {
         Ok(Value::Null)
     };
     let response = write(&call, cascade).await?;
-    if let Some(provider) = deleted {
+    if let Some(provider) = deleted.filter(|_| !call.is_dry_run) {
         registration::unregister(&call.leader, &provider).await;
     }
     Ok(response)

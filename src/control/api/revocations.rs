@@ -1,22 +1,23 @@
 //! Revocations, and the mapping changes that make them.
 
+use axum::response::Response;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::call::check_name;
-use super::{Answer, Call, bindings, members, providers, view};
-use crate::config::closest;
+use super::user_names::{self, find_issuer};
+use super::{Answer, Call, bindings, members, providers, view, write};
 use crate::control::problem::Problem;
 use crate::control::store::draft::Draft;
-use crate::control::store::objects::{Kind, Provider, revocation_id, timestamp};
+use crate::control::store::objects::{Kind, revocation_id, timestamp};
 use crate::policy::{Binding, Revocation, parse_hostname};
 
 /// One of `user_id`, `session_id` and `group_id`.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewRevocation {
-    /// The user, as `X-Auth-User` has it once decoded.
+    /// The user: their user id as `X-Auth-User` has it once decoded, their e-mail address, or our id for them.
     user_id: Option<String>,
     /// The provider's `sid`, or `session_id` from `/__proxy/userinfo`.
     session_id: Option<String>,
@@ -52,30 +53,40 @@ pub fn delete(draft: &mut Draft, call: &Call) -> Answer {
     Ok(Value::Null)
 }
 
-pub fn create(draft: &mut Draft, call: &Call) -> Answer {
-    let provider =
-        call.parameters.contains_key("provider").then(|| providers::addressed(draft, call)).transpose()?;
+pub async fn create(call: Call) -> Answer<Response> {
     let NewRevocation { user_id, session_id, group_id, binding_id, issuer } = call.parsed()?;
     let named = [("user_id", &user_id), ("session_id", &session_id), ("group_id", &group_id)];
     match named.iter().filter_map(|(field, name)| Some((field, name.as_ref()?))).collect::<Vec<_>>()[..] {
         [(field, name)] => check_name(field, name)?,
         _ => return Err(Problem::invalid("user_id", "give one of `user_id`, `session_id` and `group_id`")),
     }
-    let mut entry = Revocation { user_id, session_id, revoked_at: draft.now, ..Revocation::default() };
-    match binding_id {
-        Some(wanted) => {
-            (entry.binding_id, entry.hostname) =
-                place(draft, call, &wanted).map(|(id, hostname)| (Some(id), Some(hostname)))?
-        }
-        None if group_id.is_some() => {
-            return Err(Problem::invalid("binding_id", "a group is revoked on one binding; name it"));
-        }
-        None => entry.provider_id = provider.map(|provider| provider.id.clone()),
+    if group_id.is_some() && binding_id.is_none() {
+        return Err(Problem::invalid("binding_id", "a group is revoked on one binding; name it"));
     }
-    if let Some(wanted) = issuer {
-        (entry.issuer, entry.iss) = find_issuer(draft, &wanted).map(|(name, iss)| (Some(name), iss))?;
-    }
-    Ok(show(&draft.revoke(Revocation { group_id, ..entry })))
+    let (mut entry, warning) = match &user_id {
+        Some(name) => {
+            let target = user_names::resolve(&call, "user_id", name, issuer.as_deref()).await?;
+            (target.entry.clone(), target.warning())
+        }
+        None => {
+            let (issuer, iss) = issuer.map(|wanted| find_issuer(&call.view(), &wanted)).transpose()?.unzip();
+            (Revocation { session_id, group_id, issuer, iss: iss.flatten(), ..Revocation::default() }, None)
+        }
+    };
+    let revoke = |draft: &mut Draft| {
+        let provider = call
+            .parameters
+            .contains_key("provider")
+            .then(|| providers::addressed(draft, &call))
+            .transpose()?;
+        match &binding_id {
+            Some(wanted) => (entry.binding_id, entry.hostname) = Some(place(draft, &call, wanted)?).unzip(),
+            None => entry.provider_id = provider.map(|provider| provider.id.clone()),
+        }
+        draft.warnings.extend(warning);
+        Ok(show(&draft.revoke(Revocation { revoked_at: draft.now, ..entry })))
+    };
+    write(&call, revoke).await
 }
 
 /// A binding's id and hostname. One in the file has its hostname for an id.
@@ -95,31 +106,6 @@ fn place_of(binding: &Binding) -> (String, String) {
         binding.stored_as.as_ref().map_or(&binding.hostname, |stored| &stored.binding_id).clone(),
         binding.hostname.clone(),
     )
-}
-
-/// Its name and its `iss`. A misspelt one would revoke nobody, so it is an error.
-pub fn find_issuer(draft: &Draft, wanted: &str) -> Answer<(String, Option<String>)> {
-    let issuers = &draft.snapshot.issuers;
-    if let Some(issuer) =
-        issuers.get(wanted).or_else(|| issuers.values().find(|issuer| issuer.is_called(wanted)))
-    {
-        return Ok((issuer.name.to_string(), Some(issuer.url().into())));
-    }
-    let github = draft.state.all::<Provider>().filter(|provider| provider.fields.contains_key("github"));
-    let names: Vec<&str> = draft
-        .snapshot
-        .compiler
-        .globals
-        .issuer_names()
-        .into_iter()
-        .chain(github.map(|provider| provider.name.as_str()))
-        .collect();
-    match names.contains(&wanted) {
-        true => Ok((wanted.into(), None)),
-        false => {
-            Err(Problem::invalid("issuer", format!("unknown issuer `{wanted}`; {}", closest(wanted, names))))
-        }
-    }
 }
 
 pub fn mapping_change(draft: &mut Draft, call: &Call) -> Answer {

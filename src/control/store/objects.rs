@@ -219,6 +219,11 @@ impl User {
     }
 }
 
+/// For one issuer, this is the user's own id.
+pub fn disabled_user_id(entry: &Revocation) -> String {
+    derived_id(USER_PREFIX, &json!([entry.issuer, entry.user_id]))
+}
+
 /// Revoking the same thing in the same place again gives the same id, so it updates one entry.
 pub fn revocation_id(entry: &Revocation) -> String {
     let Revocation { user_id, subject, session_id, group_id, issuer, provider_id, binding_id, .. } = entry;
