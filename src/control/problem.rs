@@ -21,6 +21,11 @@ impl Problem {
         Self { status, detail: detail.into(), errors: Vec::new() }
     }
 
+    /// After such a failure a write may or may not have been stored.
+    pub fn is_store_failure(&self) -> bool {
+        self.status == StatusCode::SERVICE_UNAVAILABLE
+    }
+
     pub fn not_found(kind: &str, id: &str) -> Self {
         Self::new(StatusCode::NOT_FOUND, format!("there is no {kind} `{}`", clip(id, 300)))
     }

@@ -57,6 +57,14 @@ pub async fn register(
     }
 }
 
+/// Like [`register`], for a dry run: it only finds out whether the issuer takes registrations.
+pub async fn rehearse(provider: &mut Provider, issuer: &Issuer, asked: Registration) -> Result<(), String> {
+    issuer.discovery().await?.endpoint("registration_endpoint")?;
+    provider.fields.insert("client_id".into(), "dry-run".into());
+    provider.registration = Some(asked);
+    Ok(())
+}
+
 pub fn check_additions(additions: &Fields) -> Result<(), String> {
     if let Some(name) = OUR_MEMBERS.iter().chain(&ITS_MEMBERS).find(|&&name| additions.contains_key(name)) {
         return Err(format!("`{name}` is set by Portcullis or by the identity provider, so leave it out"));

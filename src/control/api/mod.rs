@@ -10,6 +10,7 @@ mod feed;
 mod members;
 mod openapi;
 mod operation;
+mod provider_writes;
 mod providers;
 mod revocations;
 pub mod routes;

@@ -7,7 +7,10 @@ use schemars::JsonSchema;
 use serde_json::Value;
 
 use super::operation::Operation;
-use super::{Answer, Call, accounts, audit, bindings, export, feed, members, providers, revocations, users};
+use super::{
+    Answer, Call, accounts, audit, bindings, export, feed, members, provider_writes, providers, revocations,
+    users,
+};
 use crate::config::model;
 use crate::control::store::draft::Draft;
 use crate::control::store::objects::Scope::{Manage, ReadFeed, Revoke};
@@ -70,9 +73,11 @@ macro_rules! boxed {
 pub static ROUTES: &[Route] = routes! {
     GET "/proxy-providers" Manage "providers list" "List the providers" List(providers::list) => Provider;
     POST "/proxy-providers" Manage "providers create" "Add a provider; a name alone only groups bindings"
-        Custom(boxed!(providers::create)), providers::NewProvider => CreatedProvider;
+        Custom(boxed!(provider_writes::create)), providers::NewProvider => CreatedProvider;
     GET "P" Manage "providers get" "Show a provider" Get(providers::get) => Provider;
-    PATCH "P" Manage "providers update" "Change a provider" Write(providers::update), providers::NewProvider => Provider;
+    PATCH "P" Manage "providers update" "Change a provider" Write(provider_writes::update), providers::NewProvider => Provider;
+    PUT "P" Manage "providers put" "Add a provider, or replace its settings; its bindings stay"
+        Custom(boxed!(provider_writes::replace)), providers::NewProvider => Provider;
     DELETE "P" Manage "providers delete" "Delete a provider and its bindings" Custom(boxed!(providers::delete)) => Nothing;
     POST "P/rotate-cookie-secret" Manage "providers rotate-cookie-secret"
         "Encrypt new cookies with a new secret; cookies under the last one still work"
