@@ -11,7 +11,7 @@ use super::providers::{self, in_file};
 use super::{Answer, Call, view};
 use crate::control::problem::Problem;
 use crate::control::store::draft::Draft;
-use crate::control::store::objects::{Binding, Fields, Item, Kind, Provider, Role};
+use crate::control::store::objects::{Binding, Fields, Item, Kind, Provider, Role, hash, timestamp};
 use crate::policy::parse_hostname;
 
 /// The keys that name files.
@@ -56,8 +56,13 @@ fn show(binding: &Binding) -> Value {
         .iter()
         .map(|policy| view(&policy.id, policy.created_at, [json!(policy.value)]))
         .collect();
-    let with_ids = json!({"provider_id": binding.provider_id, "policies": (!binding.policies.is_empty()).then_some(policies)});
-    view(&binding.id, binding.created_at, [binding.settings().into(), with_ids])
+    // A null that was written stands for an empty list, so it is not left out as `view` would.
+    let mut shown = Fields::from_iter([("id".into(), json!(binding.id))]);
+    shown.extend(binding.settings());
+    shown.extend((!binding.policies.is_empty()).then(|| ("policies".into(), policies)));
+    shown.insert("provider_id".into(), json!(binding.provider_id));
+    shown.insert("created_at".into(), json!(timestamp(binding.created_at)));
+    shown.into()
 }
 
 pub fn list(draft: &Draft, call: &Call) -> Answer<Vec<Value>> {
@@ -68,25 +73,44 @@ pub fn get(draft: &Draft, call: &Call) -> Answer {
     addressed(draft, call).map(|binding| show(binding))
 }
 
-pub fn create(draft: &mut Draft, call: &Call) -> Answer {
+fn new_binding(draft: &Draft, call: &Call) -> Answer<Binding> {
     let provider_id = providers::addressed(draft, call)?.id.clone();
-    let binding = Binding {
+    Ok(Binding {
         id: draft.new_id(Binding::PREFIX)?,
         created_at: draft.now,
         provider_id,
         ..Binding::default()
-    };
-    replace(draft, call, binding, call.body.clone())
+    })
+}
+
+pub fn create(draft: &mut Draft, call: &Call) -> Answer {
+    set_settings(draft, call, new_binding(draft, call)?, call.body.clone())
 }
 
 pub fn update(draft: &mut Draft, call: &Call) -> Answer {
     let binding = Binding::clone(addressed(draft, call)?);
     let mut settings = binding.settings();
     merge(&mut settings, &call.body);
-    if !binding.access_groups.is_empty() && !settings.contains_key("access_groups") {
-        check_may_open(call)?;
+    set_settings(draft, call, binding, settings)
+}
+
+pub fn replace(draft: &mut Draft, call: &Call) -> Answer {
+    let (wanted, mut settings) = (call.parameter("binding"), call.body.clone());
+    let binding = match addressed(draft, call) {
+        Ok(binding) => Binding::clone(binding),
+        Err(missing) if wanted.starts_with(Binding::PREFIX) => return Err(missing),
+        Err(_) => new_binding(draft, call)?,
+    };
+    let hostname = match wanted == binding.id {
+        true => binding.hostname().into(),
+        false => parse_hostname(wanted).map_err(|cause| Problem::invalid("hostname", cause))?,
+    };
+    let written = settings.entry("hostname").or_insert(json!(hostname));
+    if wanted != binding.id && written.as_str().and_then(|text| parse_hostname(text).ok()) != Some(hostname) {
+        let message = "it differs from the hostname in the address; use the binding's id to change it";
+        return Err(Problem::invalid("hostname", message));
     }
-    replace(draft, call, binding, settings)
+    set_settings(draft, call, binding, settings)
 }
 
 pub fn check_may_open(call: &Call) -> Answer<()> {
@@ -100,8 +124,13 @@ pub fn delete(draft: &mut Draft, call: &Call) -> Answer {
     Ok(Value::Null)
 }
 
-pub fn save(draft: &mut Draft, binding: Binding) -> Answer<()> {
-    if json!(binding).to_string().len() > MAX_STORED {
+pub fn save(draft: &mut Draft, mut binding: Binding) -> Answer<()> {
+    binding.mark_as_set(&[]);
+    if draft.state.get::<Binding>(&binding.id).is_some_and(|earlier| **earlier == binding) {
+        return Ok(());
+    }
+    binding.version = format!("{:.24}", hash(&crate::session::random_text()?));
+    if serde_json::to_vec(&binding).is_ok_and(|bytes| bytes.len() > MAX_STORED) {
         return Err(Problem::new(
             StatusCode::PAYLOAD_TOO_LARGE,
             "the binding would be larger than the limit of 4 MiB",
@@ -112,7 +141,10 @@ pub fn save(draft: &mut Draft, binding: Binding) -> Answer<()> {
 }
 
 /// Gives the binding these settings. The items of its lists keep their ids.
-fn replace(draft: &mut Draft, call: &Call, mut binding: Binding, mut settings: Fields) -> Answer {
+fn set_settings(draft: &mut Draft, call: &Call, mut binding: Binding, mut settings: Fields) -> Answer {
+    if !binding.access_groups.is_empty() && !settings.contains_key("access_groups") {
+        check_may_open(call)?;
+    }
     check_keys(&settings, draft.find(&binding.provider_id)?)?;
     settings.shift_remove("provider_id");
     if let Some(hostname) = settings.get("hostname").and_then(|text| parse_hostname(text.as_str()?).ok()) {
@@ -121,18 +153,14 @@ fn replace(draft: &mut Draft, call: &Call, mut binding: Binding, mut settings: F
         }
         settings.insert("hostname".into(), hostname.into());
     }
-    let [policies, groups, roles] = ["policies", "access_groups", "roles"]
-        .map(|key| settings.shift_remove(key).filter(|_| call.body.contains_key(key)));
-    if call.body.contains_key("policies") {
-        binding.policies = read_policies(draft, policies, &binding.policies)?;
-    }
-    if call.body.contains_key("access_groups") {
-        binding.access_groups = read_groups(draft, groups, &binding.access_groups)?;
-    }
-    if call.body.contains_key("roles") {
-        binding.roles = read_roles(draft, roles, &binding.roles)?;
-    }
+    let is_set = |key: &&str| settings.get(*key).is_some_and(|value| !value.is_null());
+    let lists_set: Vec<&str> = ["policies", "roles"].into_iter().filter(is_set).collect();
+    binding.policies = read_policies(draft, settings.shift_remove("policies"), &binding.policies)?;
+    binding.access_groups =
+        read_groups(draft, settings.shift_remove("access_groups"), &binding.access_groups)?;
+    binding.roles = read_roles(draft, settings.shift_remove("roles"), &binding.roles)?;
     binding.fields = settings;
+    binding.mark_as_set(&lists_set);
     let answer = show(&binding);
     save(draft, binding).map(|()| answer)
 }
@@ -160,13 +188,22 @@ fn read_policies(
 ) -> Answer<Vec<Item<Fields>>> {
     let written: Vec<Fields> = serde_json::from_value(written.unwrap_or(json!([])))
         .map_err(|_| Problem::invalid("policies", "expected a list of objects"))?;
+    // A policy keeps its id if it names that id, or else if it is unchanged.
     let mut unclaimed: BTreeMap<&str, &Item<Fields>> =
         earlier.iter().map(|policy| (policy.id.as_str(), policy)).collect();
-    let item = |fields: Fields| match fields.get("id").and_then(|id| unclaimed.remove(id.as_str()?)) {
-        Some(earlier) => Ok(Item { value: without_read_only(fields), ..earlier.clone() }),
-        None => Ok(draft.item(draft.new_id("pol_")?, without_read_only(fields))),
+    let named: Vec<_> = written.iter().map(|fields| unclaimed.remove(fields.get("id")?.as_str()?)).collect();
+    let mut by_content: foldhash::HashMap<&Fields, Vec<&Item<Fields>>> = foldhash::HashMap::default();
+    for policy in earlier.iter().rev().filter(|policy| unclaimed.contains_key(policy.id.as_str())) {
+        by_content.entry(&policy.value).or_default().push(policy);
+    }
+    let item = |(fields, named): (Fields, Option<&Item<Fields>>)| {
+        let value = without_read_only(fields);
+        match named.or_else(|| by_content.get_mut(&value)?.pop()) {
+            Some(earlier) => Ok(Item { value, ..earlier.clone() }),
+            None => Ok(draft.item(draft.new_id("pol_")?, value)),
+        }
     };
-    written.into_iter().map(item).collect()
+    written.into_iter().zip(named).map(item).collect()
 }
 
 fn read_groups(draft: &Draft, written: Option<Value>, earlier: &[Item<()>]) -> Answer<Vec<Item<()>>> {
@@ -187,6 +224,11 @@ fn read_groups(draft: &Draft, written: Option<Value>, earlier: &[Item<()>]) -> A
 
 fn read_roles(draft: &Draft, written: Option<Value>, earlier: &[Item<Role>]) -> Answer<Vec<Item<Role>>> {
     let written: BTreeMap<String, Vec<String>> = parse(&written.unwrap_or_default(), "roles.")?;
+    let mut written = Vec::from_iter(written);
+    // Those that were there keep their order, so that writing them back is no change.
+    written.sort_by_cached_key(|(name, _)| {
+        earlier.iter().position(|role| role.value.name == *name).unwrap_or(usize::MAX)
+    });
     let item =
         |(name, groups): (String, Vec<String>)| match earlier.iter().find(|role| role.value.name == name) {
             Some(role) => Ok(Item { value: Role { groups, ..role.value.clone() }, ..role.clone() }),

@@ -107,6 +107,7 @@ pub fn update_policy(draft: &mut Draft, call: &Call) -> Answer {
 pub fn delete_policy(draft: &mut Draft, call: &Call) -> Answer {
     let (mut binding, _, index) = locate(draft, call, "policy", |binding| &binding.policies)?;
     binding.policies.remove(index);
+    binding.mark_as_set(&["policies"]);
     save(draft, binding).map(|()| Value::Null)
 }
 
@@ -171,6 +172,7 @@ pub fn create_role(draft: &mut Draft, call: &Call) -> Answer {
 pub fn delete_role(draft: &mut Draft, call: &Call) -> Answer {
     let (mut binding, _, index) = locate(draft, call, "role", |binding| &binding.roles)?;
     binding.roles.remove(index);
+    binding.mark_as_set(&["roles"]);
     save(draft, binding).map(|()| Value::Null)
 }
 

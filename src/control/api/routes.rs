@@ -89,6 +89,8 @@ pub static ROUTES: &[Route] = routes! {
     POST "P/bindings" Manage "bindings create" "Add a binding" Write(bindings::create), model::Binding => Binding;
     GET "B" Manage "bindings get" "Show a binding" Get(bindings::get) => Binding;
     PATCH "B" ["force"] Manage "bindings update" "Change a binding" Write(bindings::update), model::Binding => Binding;
+    PUT "B" ["force"] Manage "bindings put" "Add a binding, or replace all of its settings"
+        Write(bindings::replace), model::Binding => Binding;
     DELETE "B" Manage "bindings delete" "Delete a binding" Write(bindings::delete) => Nothing;
 
     GET "B/policies" Manage "bindings policies" "List a binding's policies" List(members::list_policies) => Policy;

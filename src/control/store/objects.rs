@@ -95,12 +95,15 @@ pub struct Binding {
     pub id: String,
     pub created_at: u64,
     pub provider_id: String,
-    /// All but the three lists below.
+    /// All but the three lists below. `policies` and `roles` are here, empty, where they are set to nothing.
     pub fields: Fields,
     pub policies: Vec<Item<Fields>>,
     /// The id of each is the group.
     pub access_groups: Vec<Item<()>>,
     pub roles: Vec<Item<Role>>,
+    /// Random, and new with each change. It keeps the `ETag` from confirming a guess at a secret header.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub version: String,
 }
 
 #[derive(Clone, Deserialize, PartialEq, Serialize)]
@@ -122,7 +125,20 @@ impl Binding {
         self.fields.get("hostname").and_then(Value::as_str).unwrap_or_default()
     }
 
-    /// As the file would have it. An empty list is left out, so that `binding_defaults` can fill it.
+    /// Records that these lists are set, so that `binding_defaults` does not fill them when they are empty.
+    pub fn mark_as_set(&mut self, keys: &[&str]) {
+        for (key, is_empty, nothing) in
+            [("policies", self.policies.is_empty(), json!([])), ("roles", self.roles.is_empty(), json!({}))]
+        {
+            if !is_empty {
+                self.fields.shift_remove(key);
+            } else if keys.contains(&key) {
+                self.fields.insert(key.into(), nothing);
+            }
+        }
+    }
+
+    /// As the file would have it.
     pub fn settings(&self) -> Fields {
         let lists: [(_, bool, Value); 3] = [
             (
