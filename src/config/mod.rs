@@ -24,7 +24,7 @@ pub use checker::{Checker, FileStamp};
 pub use control::{ControlSettings, Database, Role};
 pub use fault::{Fault, KeyPath, Report, Severity, closest};
 pub use schema::schema;
-pub use values::{Listen, Secret, Span, TextOrList};
+pub use values::{HeaderValue, Listen, Secret, Span, TextOrList};
 
 use model::{Binding, Config, WITHOUT_DEFAULT};
 use serde_json::Value;
@@ -92,6 +92,17 @@ pub fn read_binding(value: &Value, defaults: Option<&Value>, checker: &mut Check
         apply_defaults(&mut binding, &defaults.into());
     }
     Some(Binding { inherits_audiences, ..reader::read(&mut binding, &KeyPath::ROOT, checker)? })
+}
+
+/// The defaults with their headers read from the environment and from files, which a stored binding may not do itself.
+pub fn with_secrets_read(mut defaults: Value, checker: &mut Checker) -> Value {
+    let at = KeyPath::ROOT.key(DEFAULTS).key("request_headers");
+    let headers = defaults.get_mut("request_headers").and_then(Value::as_object_mut);
+    for (name, value) in headers.into_iter().flatten().filter(|(_, value)| value.is_object()) {
+        let secret = serde_json::from_value(value.clone()).ok();
+        *value = secret.and_then(|secret| checker.secret(&at.key(name), &secret)).unwrap_or_default().into();
+    }
+    defaults
 }
 
 fn lacks_audiences(binding: &Node) -> bool {

@@ -6,7 +6,7 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 
 use super::model::Config;
-use super::values::{Listen, Network, Scalar, Secret, Secrets, Size, Span, TextOrList};
+use super::values::{HeaderValue, Listen, Network, Scalar, Secret, Secrets, Size, Span, TextOrList};
 
 /// In draft 7, which is the newest that all the common editors read.
 pub fn schema() -> Schema {
@@ -45,6 +45,13 @@ schemas! {
     Listen: {"type": "string", "examples": ["0.0.0.0:9191", "unix:/run/portcullis/check.sock"]},
     Network: {"type": "string", "examples": ["10.0.0.0/8"]},
     TextOrList: {"type": ["string", "array"], "items": {"type": "string"}},
+    HeaderValue: {
+        "type": ["string", "number", "boolean", "object"],
+        "properties": {"env": {"type": "string"}, "file": {"type": "string"}},
+        "additionalProperties": false,
+        "minProperties": 1,
+        "maxProperties": 1
+    },
     Secret: {
         "type": ["string", "object"],
         "properties": {"env": {"type": "string"}, "file": {"type": "string"}},

@@ -149,30 +149,41 @@ pub enum Secret {
     File(PathBuf),
 }
 
+struct SecretForms;
+
+impl<'de> Visitor<'de> for SecretForms {
+    type Value = Secret;
+
+    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("a quoted string, `{env: NAME}` or `{file: PATH}`")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Secret, E> {
+        Ok(Secret::Literal(text.to_owned()))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Secret, A::Error> {
+        match (map.next_entry::<String, String>()?, map.next_key::<String>()?) {
+            (Some((source, name)), None) if source == "env" => Ok(Secret::Env(name)),
+            (Some((source, name)), None) if source == "file" => Ok(Secret::File(name.into())),
+            _ => Err(de::Error::custom("a secret is a string, `{env: NAME}` or `{file: PATH}`")),
+        }
+    }
+}
+
 impl<'de> Deserialize<'de> for Secret {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Forms;
+        deserializer.deserialize_any(SecretForms)
+    }
+}
 
-        impl<'de> Visitor<'de> for Forms {
-            type Value = Secret;
+/// A secret in a place that also takes a bare number or boolean as the text that it is written as.
+#[derive(Clone)]
+pub struct HeaderValue(pub Secret);
 
-            fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-                out.write_str("a quoted string, `{env: NAME}` or `{file: PATH}`")
-            }
-
-            fn visit_str<E: de::Error>(self, text: &str) -> Result<Secret, E> {
-                Ok(Secret::Literal(text.to_owned()))
-            }
-
-            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Secret, A::Error> {
-                match (map.next_entry::<String, String>()?, map.next_key::<String>()?) {
-                    (Some((source, name)), None) if source == "env" => Ok(Secret::Env(name)),
-                    (Some((source, name)), None) if source == "file" => Ok(Secret::File(name.into())),
-                    _ => Err(de::Error::custom("a secret is a string, `{env: NAME}` or `{file: PATH}`")),
-                }
-            }
-        }
-        deserializer.deserialize_any(Forms)
+impl<'de> Deserialize<'de> for HeaderValue {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_newtype_struct("HeaderValue", SecretForms).map(Self)
     }
 }
 

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use percent_encoding::percent_encode_byte;
 use serde_json::Value;
 
-use crate::config::{Checker, KeyPath, model};
+use crate::config::{Checker, HeaderValue, KeyPath, Secret, model};
 use crate::identity::{ClaimName, ClaimsRead, Identity};
 use crate::jwt::scalar_text;
 use crate::reply::HeaderChanges;
@@ -49,6 +49,8 @@ pub struct HeaderRules {
     names_issuer: bool,
     from_claims: Vec<(String, ClaimName)>,
     for_backend: Vec<(String, String)>,
+    /// The names in `for_backend` whose values come from the environment or from a file.
+    secret: Vec<String>,
     for_client: Vec<(String, String)>,
     spared: Vec<String>,
 }
@@ -65,17 +67,28 @@ impl HeaderRules {
             &at.key("header_prefix"),
             checker,
         );
+        let (mut for_backend, mut secret) = (BTreeMap::new(), Vec::new());
+        for (name, HeaderValue(value)) in &written.request_headers {
+            let text = if let Secret::Literal(text) = value {
+                text.clone()
+            } else {
+                secret.push(name.to_ascii_lowercase());
+                checker.secret(&at.key("request_headers").key(name), value).unwrap_or_default()
+            };
+            for_backend.insert(name.clone(), text);
+        }
         let claim_header = |(name, claim): (&String, _)| {
             let at = at.key("claim_headers").key(name);
             (header_name(name, &at, checker), ClaimName::compile(claim, &at, checker))
         };
         let rules = Self {
+            secret,
             identity: FIELDS.iter().map(|field| format!("{prefix}{field}")).collect(),
             sends_identity: written.identity_headers,
             from_hooks: Vec::new(),
             names_issuer,
             from_claims: written.claim_headers.iter().map(claim_header).collect(),
-            for_backend: fixed(&written.request_headers, &at.key("request_headers"), checker),
+            for_backend: fixed(&for_backend, &at.key("request_headers"), checker),
             for_client: fixed(&written.response_headers, &at.key("response_headers"), checker),
             spared: written
                 .keep_headers
@@ -119,6 +132,10 @@ impl HeaderRules {
 
     fn identity_names(&self) -> &[String] {
         if self.sends_identity { &self.identity } else { &[] }
+    }
+
+    pub fn is_secret(&self, name: &str) -> bool {
+        self.secret.iter().any(|secret| secret == name)
     }
 
     pub fn for_client(&self) -> &[(String, String)] {

@@ -30,8 +30,8 @@ impl Compiler {
         Self {
             providers: config.providers.iter().map(compile).collect(),
             globals: Globals::compile(config, issuers, checker),
-
-            binding_defaults: config.binding_defaults.clone(),
+            binding_defaults: (config.binding_defaults.clone())
+                .map(|defaults| config::with_secrets_read(defaults, checker)),
             file: checker.file().into(),
         }
     }

@@ -7,8 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Certificate, Portal, Resource, Route, yes};
-use crate::config::values::Scalar;
-use crate::config::values::TextOrList;
+use crate::config::values::{HeaderValue, Scalar, TextOrList};
 
 /// Declares the `require_*` keys once, for both bindings and policies. `#[serde(flatten)]` would do
 /// the same, but it loses the lines of faults and the check for unknown keys.
@@ -130,10 +129,10 @@ share_keys! {
         /// A map from header to claim.
         #[serde(default)]
         pub claim_headers: BTreeMap<String, TextOrList>,
-        /// Fixed headers for the backend.
+        /// Fixed headers for the backend. In the file, a value may be `{env: NAME}` or `{file: PATH}`.
         #[serde(default)]
-        #[schemars(with = "BTreeMap<String, Scalar>")]
-        pub request_headers: BTreeMap<String, String>,
+        #[schemars(extend("default" = {}))]
+        pub request_headers: BTreeMap<String, HeaderValue>,
         /// Fixed headers for the client.
         #[serde(default)]
         #[schemars(with = "BTreeMap<String, Scalar>")]
