@@ -206,7 +206,7 @@ pub fn glob_matches(mut glob: &[Piece], text: &str) -> bool {
 }
 
 impl Piece {
-    fn takes(&self, letter: char) -> bool {
+    pub fn takes(&self, letter: char) -> bool {
         match self {
             Self::Letter(wanted) => *wanted == letter,
             Self::AnyLetter | Self::Star => true,

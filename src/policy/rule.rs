@@ -127,6 +127,13 @@ impl Methods {
         }
     }
 
+    pub fn overlap(&self, other: &Self) -> bool {
+        match other {
+            Self::Any => true,
+            Self::Only(methods) => methods.iter().any(|method| self.include(method)),
+        }
+    }
+
     fn cover(&self, other: &Self) -> bool {
         match other {
             Self::Any => matches!(self, Self::Any),
