@@ -34,6 +34,18 @@ impl Problem {
         Self::in_fields(StatusCode::BAD_REQUEST, [(field.into(), message.into())])
     }
 
+    pub fn unauthenticated() -> Self {
+        Self::new(StatusCode::UNAUTHORIZED, "a valid bearer token is required")
+    }
+
+    /// `field` is empty where the call as a whole is refused.
+    pub fn forbidden(field: &str, message: impl Into<String>) -> Self {
+        match field {
+            "" => Self::new(StatusCode::FORBIDDEN, message),
+            field => Self::in_fields(StatusCode::FORBIDDEN, [(field.into(), message.into())]),
+        }
+    }
+
     pub fn conflict(field: &str, message: impl Into<String>) -> Self {
         Self::in_fields(StatusCode::CONFLICT, [(field.into(), message.into())])
     }

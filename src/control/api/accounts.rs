@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
-use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
+use time::OffsetDateTime;
+use time::format_description::well_known::Rfc3339;
 
 use super::call::check_name;
 use super::{Answer, Call, view};
 use crate::control::problem::Problem;
 use crate::control::store::draft::Draft;
-use crate::control::store::objects::{Account, Kind, Scope, Token, hash};
+use crate::control::store::objects::{Account, Grant, Kind, Scope, Token, timestamp};
 use crate::control::store::state::FOLLOWERS_ACCOUNT;
+use crate::policy::{Limits, parse_hostname};
 
 /// The audit log's names for the admin token and for the server itself.
 const RESERVED_NAMES: [&str; 2] = ["admin", "portcullis"];
@@ -20,11 +22,17 @@ const RESERVED_NAMES: [&str; 2] = ["admin", "portcullis"];
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewAccount {
+    /// It names the account's tokens in the audit log.
     name: String,
     /// An outside identity with this address is refused.
     email: Option<String>,
+    /// What its tokens may do. A token can grant only what it holds.
     #[serde(default)]
     scopes: Vec<Scope>,
+    /// The names of the only providers that its tokens see and change. It needs `hostnames`.
+    providers: Option<Vec<String>>,
+    /// The only hosts that its tokens may bind, such as `*.shop.example.com`. It needs `providers`.
+    hostnames: Option<Vec<String>>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -32,6 +40,9 @@ pub struct NewAccount {
 pub struct NewToken {
     /// What it is for.
     name: Option<String>,
+    /// When it stops working, in RFC 3339, such as `2030-01-31T12:00:00Z`.
+    #[schemars(extend("format" = "date-time"))]
+    expires_at: Option<String>,
 }
 
 pub fn addressed<'a>(draft: &'a Draft, call: &Call) -> Answer<&'a Arc<Account>> {
@@ -43,9 +54,9 @@ pub fn addressed<'a>(draft: &'a Draft, call: &Call) -> Answer<&'a Arc<Account>> 
 
 /// Without this check, a token with one scope could create a token that has all of them.
 fn check_holds(call: &Call, scopes: &[Scope]) -> Answer<()> {
-    match scopes.iter().find(|scope| !call.actor.scopes.contains(scope)) {
-        Some(scope) => Err(Problem::new(
-            StatusCode::FORBIDDEN,
+    match scopes.iter().find(|scope| !call.actor.holds(**scope)) {
+        Some(scope) => Err(Problem::forbidden(
+            "scopes",
             format!("the account has the scope {}, which this token lacks", json!(scope)),
         )),
         None => Ok(()),
@@ -53,8 +64,11 @@ fn check_holds(call: &Call, scopes: &[Scope]) -> Answer<()> {
 }
 
 fn show(account: &Account) -> Value {
-    let fields = json!({"name": account.name, "email": account.email, "scopes": account.scopes, "built_in": account.id == FOLLOWERS_ACCOUNT});
-    view(&account.id, account.created_at, [fields])
+    view(
+        &account.id,
+        account.created_at,
+        [account.describe(), json!({"built_in": account.id == FOLLOWERS_ACCOUNT})],
+    )
 }
 
 pub fn list(draft: &Draft, _: &Call) -> Answer<Vec<Value>> {
@@ -66,18 +80,46 @@ pub fn get(draft: &Draft, call: &Call) -> Answer {
 }
 
 pub fn create(draft: &mut Draft, call: &Call) -> Answer {
-    let NewAccount { name, email, scopes } = call.parsed()?;
+    let NewAccount { name, email, scopes, providers, hostnames } = call.parsed()?;
     check_name("name", &name)?;
     email.iter().try_for_each(|email| check_name("email", email))?;
     check_holds(call, &scopes)?;
+    let limits = read_limits(providers, hostnames)?;
+    if limits.is_some() && scopes.contains(&Scope::ReadFeed) {
+        let message =
+            "the feed holds every provider's secrets, so an account with `providers` cannot read it";
+        return Err(Problem::invalid("scopes", message));
+    }
     if RESERVED_NAMES.contains(&name.as_str()) || draft.state.all::<Account>().any(|other| other.name == name)
     {
         return Err(Problem::conflict("name", format!("`{name}` is taken")));
     }
-    let account = Account { id: draft.new_id(Account::PREFIX)?, created_at: draft.now, name, email, scopes };
+    let account =
+        Account::new(draft.new_id(Account::PREFIX)?, draft.now, name, email, Grant { scopes, limits });
     let answer = show(&account);
     draft.put(&account.id.clone(), account);
     Ok(answer)
+}
+
+fn read_limits(providers: Option<Vec<String>>, hostnames: Option<Vec<String>>) -> Answer<Option<Limits>> {
+    const TOGETHER: &str = "`providers` and `hostnames` limit an account together, so give both or neither";
+    let (providers, hostnames) = match (providers, hostnames) {
+        (None, None) => return Ok(None),
+        (Some(providers), Some(hostnames)) => (providers, hostnames),
+        (Some(_), None) => return Err(Problem::invalid("hostnames", TOGETHER)),
+        (None, Some(_)) => return Err(Problem::invalid("providers", TOGETHER)),
+    };
+    for (field, list) in [("providers", &providers), ("hostnames", &hostnames)] {
+        if !(1..=1000).contains(&list.len()) {
+            return Err(Problem::invalid(field, "expected a list of 1 to 1,000 names"));
+        }
+        list.iter().try_for_each(|name| check_name(field, name))?;
+    }
+    let hostnames = hostnames.iter().map(|text| parse_hostname(text)).collect::<Result<_, _>>();
+    Ok(Some(Limits {
+        providers,
+        hostnames: hostnames.map_err(|cause| Problem::invalid("hostnames", cause))?,
+    }))
 }
 
 pub fn delete(draft: &mut Draft, call: &Call) -> Answer {
@@ -92,7 +134,7 @@ pub fn delete(draft: &mut Draft, call: &Call) -> Answer {
 
 pub fn delete_tokens(draft: &mut Draft, call: &Call) -> Answer {
     let account = addressed(draft, call)?;
-    check_holds(call, &account.scopes)?;
+    check_holds(call, account.scopes())?;
     let tokens: Vec<String> = tokens_of(draft, account).map(|token| token.id.clone()).collect();
     tokens.iter().for_each(|id| draft.set(id, None));
     Ok(Value::Null)
@@ -104,28 +146,48 @@ fn tokens_of<'a>(draft: &'a Draft, account: &'a Account) -> impl Iterator<Item =
 
 pub fn list_tokens(draft: &Draft, call: &Call) -> Answer<Vec<Value>> {
     Ok(tokens_of(draft, addressed(draft, call)?)
-        .map(|token| view(&token.id, token.created_at, [json!({"name": token.name})]))
+        .map(|token| view(&token.id, token.created_at, [token.describe()]))
         .collect())
 }
 
 pub fn create_token(draft: &mut Draft, call: &Call) -> Answer {
-    let (account, NewToken { name }) = (addressed(draft, call)?.clone(), call.parsed()?);
-    check_holds(call, &account.scopes)?;
+    let (account, NewToken { name, expires_at }) = (addressed(draft, call)?.clone(), call.parsed()?);
+    check_holds(call, account.scopes())?;
     name.iter().try_for_each(|name| check_name("name", name))?;
     let id = draft.new_id(Token::PREFIX)?;
     let secret = if call.is_dry_run { "dry-run".into() } else { crate::session::random_text()? };
     let text = format!("{id}.{secret}");
-    let answer = view(&id, draft.now, [json!({"name": name, "token": text})]);
-    draft.put(
-        &id.clone(),
-        Token { id, created_at: draft.now, account_id: account.id.clone(), name, hash: hash(&text) },
-    );
+    let expires_at = read_expiry(expires_at.as_deref(), draft, call)?;
+    let hash = Token::hash_of(&text, &account, expires_at);
+    let token = Token { id, created_at: draft.now, account_id: account.id.clone(), name, hash, expires_at };
+    let answer = view(&token.id, draft.now, [token.describe(), json!({"token": text})]);
+    draft.put(&token.id.clone(), token);
     Ok(answer)
+}
+
+/// A token that expires must not outlive itself through the tokens that it makes.
+fn read_expiry(written: Option<&str>, draft: &Draft, call: &Call) -> Answer<Option<u64>> {
+    let Some(text) = written else { return Ok(call.actor.expires_at) };
+    let time = OffsetDateTime::parse(text, &Rfc3339).map_err(|_| {
+        Problem::invalid("expires_at", "expected a time in RFC 3339, such as 2030-01-31T12:00:00Z")
+    })?;
+    let end = u64::try_from(time.unix_timestamp_nanos() / 1_000_000).unwrap_or(0);
+    match call.actor.expires_at {
+        _ if end <= draft.now => Err(Problem::invalid("expires_at", "this time has passed")),
+        Some(own) if end > own => Err(Problem::forbidden(
+            "expires_at",
+            format!(
+                "the token that makes this call expires at {}, and cannot make one that lasts longer",
+                timestamp(own)
+            ),
+        )),
+        _ => Ok(Some(end)),
+    }
 }
 
 pub fn delete_token(draft: &mut Draft, call: &Call) -> Answer {
     let (account, id) = (addressed(draft, call)?, call.parameter("token_id"));
-    check_holds(call, &account.scopes)?;
+    check_holds(call, account.scopes())?;
     tokens_of(draft, account)
         .find(|token| token.id == id)
         .ok_or_else(|| Problem::not_found(Token::NAME, id))?;

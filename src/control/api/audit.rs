@@ -7,7 +7,8 @@ use super::{Answer, Call, page};
 use crate::control::store::objects::Fields;
 
 pub async fn list(call: Call) -> Answer<Response> {
-    let (rows, total) = call.leader.ask(call.leader.store.audit(&call.paging()?, None)).await?;
+    let visible = call.actor.visible_providers(&call.view().state);
+    let (rows, total) = call.leader.ask(call.leader.store.audit(&call.paging()?, visible.as_deref())).await?;
     let entry = |(revision, fields): (i64, Fields)| {
         [("id".to_owned(), json!(revision.to_string()))].into_iter().chain(fields).collect()
     };

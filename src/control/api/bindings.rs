@@ -10,8 +10,9 @@ use super::call::{merge, parse, without_read_only};
 use super::providers::{self, in_file};
 use super::{Answer, Call, view};
 use crate::control::problem::Problem;
+use crate::control::store::audit_event::HIDDEN;
 use crate::control::store::draft::Draft;
-use crate::control::store::objects::{Binding, Fields, Item, Kind, Provider, Role, hash, timestamp};
+use crate::control::store::objects::{Binding, Fields, Item, Kind, Provider, Role, Scope, hash, timestamp};
 use crate::policy::parse_hostname;
 
 /// The keys that name files.
@@ -27,7 +28,7 @@ pub fn of_provider<'a>(draft: &'a Draft, call: &Call, wanted: &str) -> Answer<&'
     let provider = providers::addressed(draft, call)?;
     find(draft, wanted).filter(|binding| binding.provider_id == provider.id).ok_or_else(|| {
         let vhost = parse_hostname(wanted).ok().and_then(|hostname| draft.snapshot.bindings.get(&hostname));
-        match vhost.is_some_and(|vhost| vhost.binding.stored_as.is_none()) {
+        match call.actor.limits.is_none() && vhost.is_some_and(|vhost| vhost.binding.stored_as.is_none()) {
             true => in_file("binding", wanted),
             false => Problem::not_found(Binding::NAME, wanted),
         }
@@ -50,7 +51,8 @@ pub fn in_scope<'a>(draft: &'a Draft, call: &Call) -> Answer<Vec<&'a Arc<Binding
     Ok(draft.state.bindings_of(&provider.id).filter(|binding| is_wanted(binding)).collect())
 }
 
-fn show(binding: &Binding) -> Value {
+/// The values of `request_headers` may be a backend's keys, so only those who could change them see them.
+pub fn show(call: &Call, binding: &Binding) -> Answer {
     let policies: Value = binding
         .policies
         .iter()
@@ -62,15 +64,22 @@ fn show(binding: &Binding) -> Value {
     shown.extend((!binding.policies.is_empty()).then(|| ("policies".into(), policies)));
     shown.insert("provider_id".into(), json!(binding.provider_id));
     shown.insert("created_at".into(), json!(timestamp(binding.created_at)));
-    shown.into()
+    if let Some(Value::Object(headers)) = shown.get_mut("request_headers") {
+        if !call.actor.holds(Scope::Manage) {
+            headers.values_mut().for_each(|value| *value = json!(HIDDEN));
+        } else if call.actor.token_id.is_some() && !call.operation.is_write() {
+            call.require_current()?;
+        }
+    }
+    Ok(shown.into())
 }
 
 pub fn list(draft: &Draft, call: &Call) -> Answer<Vec<Value>> {
-    Ok(in_scope(draft, call)?.into_iter().map(|binding| show(binding)).collect())
+    in_scope(draft, call)?.into_iter().map(|binding| show(call, binding)).collect()
 }
 
 pub fn get(draft: &Draft, call: &Call) -> Answer {
-    addressed(draft, call).map(|binding| show(binding))
+    show(call, addressed(draft, call)?)
 }
 
 fn new_binding(draft: &Draft, call: &Call) -> Answer<Binding> {
@@ -147,7 +156,19 @@ fn set_settings(draft: &mut Draft, call: &Call, mut binding: Binding, mut settin
     }
     check_keys(&settings, draft.find(&binding.provider_id)?)?;
     settings.shift_remove("provider_id");
+    if settings.get("source").is_some_and(|source| source == "store") {
+        settings.shift_remove("source");
+    }
+    let mut headers = call.body.get("request_headers").and_then(Value::as_object).into_iter().flatten();
+    if let Some((name, _)) = headers.find(|(_, value)| *value == HIDDEN) {
+        let message =
+            "this is what a token that may only read sees in place of the value; give the value itself";
+        return Err(Problem::invalid(&format!("request_headers.{name}"), message));
+    }
     if let Some(hostname) = settings.get("hostname").and_then(|text| parse_hostname(text.as_str()?).ok()) {
+        if let Some(limits) = call.actor.limits.as_ref().filter(|limits| !limits.has_host(&hostname)) {
+            return Err(Problem::forbidden("hostname", limits.host_refusal(&hostname)));
+        }
         if draft.state.binding_for(&hostname).is_some_and(|other| other.id != binding.id) {
             return Err(Problem::conflict("hostname", format!("`{hostname}` belongs to another binding")));
         }
@@ -161,7 +182,7 @@ fn set_settings(draft: &mut Draft, call: &Call, mut binding: Binding, mut settin
     binding.roles = read_roles(draft, settings.shift_remove("roles"), &binding.roles)?;
     binding.fields = settings;
     binding.mark_as_set(&lists_set);
-    let answer = show(&binding);
+    let answer = show(call, &binding)?;
     save(draft, binding).map(|()| answer)
 }
 

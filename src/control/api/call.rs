@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use aws_lc_rs::constant_time::verify_slices_are_equal;
 use axum::extract::Request;
 use http::{HeaderMap, Method, StatusCode};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
+use super::actor::Actor;
 use super::operation::Operation;
 use super::{Answer, SYNC_TIMEOUT};
 use crate::authorization::bearer_token;
@@ -19,7 +19,7 @@ use crate::control::registration::Registrar;
 use crate::control::replication::leader::Leader;
 use crate::control::store::audit_event::AuditEvent;
 use crate::control::store::draft::Draft;
-use crate::control::store::objects::{Account, Fields, Scope, Token, hash};
+use crate::control::store::objects::Fields;
 use crate::control::store::paging::Paging;
 use crate::transport::read_body;
 
@@ -42,12 +42,6 @@ pub struct Call {
     pub path: String,
 }
 
-pub struct Actor {
-    pub name: String,
-    pub token_id: Option<String>,
-    pub scopes: Vec<Scope>,
-}
-
 impl Call {
     pub async fn read(
         operation: &'static Operation,
@@ -57,17 +51,11 @@ impl Call {
         request: Request,
     ) -> Answer<Self> {
         let ((head, body), leader) = (request.into_parts(), registrar.leader.clone());
-        let unknown = || Problem::new(StatusCode::UNAUTHORIZED, "a valid bearer token is required");
-        let token = bearer_token(&head.headers).ok_or_else(unknown)?;
+        let token = bearer_token(&head.headers).ok_or_else(Problem::unauthenticated)?;
         // Another node may have just made or withdrawn this token, or what the call is about.
         let is_current = matches!(tokio::time::timeout(SYNC_TIMEOUT, leader.sync()).await, Ok(Ok(())));
-        let actor = authenticate(token, &leader).ok_or_else(unknown)?;
-        if !actor.scopes.contains(&operation.scope) {
-            return Err(Problem::new(
-                StatusCode::FORBIDDEN,
-                format!("the token lacks the scope {}", json!(operation.scope)),
-            ));
-        }
+        let actor = Actor::authenticate(token, &leader.replica.view())?;
+        actor.check_may_call(operation)?;
         let query = read_query(operation, head.uri.query().unwrap_or_default())?;
         let is_dry_run = operation.is_write() && flag(&query, "dry_run")?;
         let unreadable =
@@ -92,8 +80,7 @@ impl Call {
 
     /// The current state, for calls that only read.
     pub fn view(&self) -> Draft {
-        let (state, merged) = self.leader.replica.current();
-        Draft::new(state, merged.snapshot, 0)
+        self.leader.replica.view()
     }
 
     /// For answers that must not come from memory, where a withdrawn token or an old state may linger.
@@ -170,31 +157,6 @@ fn read_fields(operation: &Operation, bytes: &[u8]) -> Answer<Fields> {
         Some(Ok(_)) => Err(Problem::invalid("", "the body must be a JSON object")),
         Some(Err(fault)) => Err(Problem::invalid("", format!("the body cannot be read: {fault}"))),
     }
-}
-
-/// A service account's token is its id, a dot and a secret.
-fn authenticate(token: &str, leader: &Leader) -> Option<Actor> {
-    let ((state, merged), digest) = (leader.replica.current(), hash(token));
-    let is = |expected: &str| verify_slices_are_equal(expected.as_bytes(), digest.as_bytes()).is_ok();
-    if merged
-        .file
-        .control
-        .as_ref()
-        .is_some_and(|control| control.listen().is_some() && is(&hash(&control.token)))
-    {
-        return Some(Actor {
-            name: "admin".into(),
-            token_id: None,
-            scopes: vec![Scope::Manage, Scope::ReadFeed, Scope::Revoke],
-        });
-    }
-    let stored = state.get::<Token>(token.split_once('.')?.0).filter(|stored| is(&stored.hash))?;
-    let account = state.get::<Account>(&stored.account_id)?;
-    Some(Actor {
-        name: account.name.clone(),
-        token_id: Some(stored.id.clone()),
-        scopes: account.scopes.clone(),
-    })
 }
 
 pub fn without_read_only(mut fields: Fields) -> Fields {

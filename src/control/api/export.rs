@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{Answer, Call};
 use crate::control::store::draft::Draft;
-use crate::control::store::objects::{Fields, Provider, hash};
+use crate::control::store::objects::{Binding, Fields, Provider, hash};
 
 /// The place of a secret in the export, whose it is, and what its variable would like to be called.
 struct Variable<'a> {
@@ -15,13 +15,15 @@ struct Variable<'a> {
     name: String,
 }
 
-pub fn export(draft: &Draft, _: &Call) -> Answer {
-    let logins = draft.state.all::<Provider>().filter(|provider| !provider.fields.is_empty());
+pub fn export(draft: &Draft, call: &Call) -> Answer {
+    let visible = draft.state.all::<Provider>().filter(|provider| call.actor.sees_provider(&provider.name));
+    let logins = visible.filter(|provider| !provider.fields.is_empty());
     let mut providers: Fields =
         logins.map(|provider| (provider.name.clone(), json!(provider.fields))).collect();
     let mut bindings: Vec<Fields> = draft
         .state
-        .all::<crate::control::store::objects::Binding>()
+        .all::<Binding>()
+        .filter(|binding| call.actor.sees(&draft.state, &binding.id))
         .filter_map(|binding| Some(binding.settings_under(draft.state.get(&binding.provider_id)?)))
         .collect();
     let of_providers = providers.iter_mut().flat_map(|(name, fields)| provider_secrets(name, fields));

@@ -2,6 +2,7 @@
 //! are all made from it.
 
 mod accounts;
+mod actor;
 mod audit;
 mod bindings;
 mod call;
@@ -10,8 +11,10 @@ mod feed;
 mod members;
 mod openapi;
 mod operation;
+mod overview;
 mod provider_writes;
 mod providers;
+mod review;
 mod revocations;
 pub mod routes;
 mod user_names;
@@ -129,6 +132,11 @@ fn view(id: &str, created_at: u64, fields: impl IntoIterator<Item = Value>) -> V
         ("created_at".to_owned(), json!(crate::control::store::objects::timestamp(created_at))),
     );
     [first].into_iter().chain(fields).chain([last]).collect()
+}
+
+fn without_nulls(mut object: Value) -> Value {
+    object.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));
+    object
 }
 
 impl Route {

@@ -71,7 +71,7 @@ fn operation(route: &Route, generator: &mut SchemaGenerator) -> Value {
     let mut operation = json!({
         "operationId": route.command.replace([' ', '-'], "_"),
         "summary": route.summary,
-        "security": [{"token": [route.scope]}],
+        "security": [{"token": []}],
         "parameters": in_path.chain(in_query).collect::<Value>(),
         "responses": {
             route.success().as_str(): {"description": "Done.", "content": content},

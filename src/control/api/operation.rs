@@ -5,6 +5,13 @@ use schemars::{Schema, SchemaGenerator};
 
 use crate::control::store::objects::Scope;
 
+/// What a token needs for a route.
+pub(super) enum Access {
+    AnyToken,
+    Scope(Scope),
+    AllScopes,
+}
+
 pub struct Operation {
     pub method: Method,
     /// `P` and `B` stand for a provider's and a binding's path.
@@ -14,7 +21,7 @@ pub struct Operation {
     pub summary: &'static str,
     /// The parameters that it takes beside those of every list.
     pub(super) query: &'static [&'static str],
-    pub(super) scope: Scope,
+    pub(super) access: Access,
     /// The name of the schema of what it answers with or, for a list, of each item.
     pub(super) answer: &'static str,
     pub(super) body: Option<fn(&mut SchemaGenerator) -> Schema>,
@@ -38,6 +45,16 @@ impl Operation {
             Method::DELETE => StatusCode::NO_CONTENT,
             Method::POST if self.body.is_some() => StatusCode::CREATED,
             _ => StatusCode::OK,
+        }
+    }
+
+    /// Whether its handler keeps a limited token to its own providers. Any other route refuses such a token.
+    pub(super) fn can_be_narrowed(&self) -> bool {
+        let first = self.template.split('/').find(|segment| !segment.is_empty()).unwrap_or_default();
+        match first {
+            "P" | "B" | "proxy-providers" | "bindings" | "revocations" | "applications" => true,
+            "users" | "audit" | "export" | "whoami" => !self.is_write(),
+            _ => false,
         }
     }
 

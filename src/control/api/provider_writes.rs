@@ -170,7 +170,7 @@ fn describe(draft: &Draft, call: &Call) -> Answer<Described> {
             registration: None,
         },
     };
-    take_name(&mut provider, draft)?;
+    take_name(&mut provider, draft, call)?;
     if in_path.is_some_and(|wanted| *wanted != provider.id && *wanted != provider.name) {
         return Err(Problem::invalid(
             "name",
@@ -242,7 +242,7 @@ pub fn update(draft: &mut Draft, call: &Call) -> Answer {
     provider.fields.extend(additions.map(|members| (METADATA.into(), members)));
     merge(&mut provider.fields, &call.body);
     let additions = take_additions(&mut provider.fields)?;
-    take_name(&mut provider, draft)?;
+    take_name(&mut provider, draft, call)?;
     add_cookie_secret(&mut provider)?;
     let is_changed = |key: &str| provider.fields.get(key) != earlier.fields.get(key);
     if is_changed("client_id") {
@@ -283,16 +283,38 @@ fn not_registered() -> Problem {
     )
 }
 
-fn take_name(provider: &mut Provider, draft: &Draft) -> Answer<()> {
+fn take_name(provider: &mut Provider, draft: &Draft, call: &Call) -> Answer<()> {
     if let Some(name) = take(&mut provider.fields, "name")? {
         provider.name = name;
     }
     check_name("name", &provider.name)?;
+    check_limits(provider, draft, call)?;
     if draft.snapshot.compiler.providers.contains_key(&provider.name) {
         return Err(in_file("name", &provider.name));
     }
     match draft.state.provider_named(&provider.name).is_some_and(|other| other.id != provider.id) {
         true => Err(Problem::conflict("name", format!("another provider is called `{}`", provider.name))),
+        false => Ok(()),
+    }
+}
+
+fn check_limits(provider: &Provider, draft: &Draft, call: &Call) -> Answer<()> {
+    let Some(limits) = &call.actor.limits else { return Ok(()) };
+    if !limits.has_provider(&provider.name) {
+        return Err(Problem::forbidden(
+            "name",
+            format!("this token is limited to the providers {}", limits.providers.join(", ")),
+        ));
+    }
+    // Whoever chooses that server chooses the users' names and groups, on which global policies rely.
+    let github = provider.fields.get("github");
+    let is_new =
+        github != draft.state.get::<Provider>(&provider.id).and_then(|earlier| earlier.fields.get("github"));
+    match is_new && github.and_then(Value::as_object).is_some_and(|addresses| !addresses.is_empty()) {
+        true => Err(Problem::forbidden(
+            "github",
+            "a token that is limited to some providers cannot choose GitHub's address",
+        )),
         false => Ok(()),
     }
 }

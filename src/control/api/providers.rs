@@ -57,9 +57,13 @@ pub fn find<'a>(draft: &'a Draft, wanted: &str) -> Option<&'a Arc<Provider>> {
 /// The provider in the call's path.
 pub fn addressed<'a>(draft: &'a Draft, call: &Call) -> Answer<&'a Arc<Provider>> {
     let wanted = call.parameter("provider");
-    match find(draft, wanted) {
+    match find(draft, wanted).filter(|provider| call.actor.sees_provider(&provider.name)) {
         Some(provider) => Ok(provider),
-        None if draft.snapshot.compiler.providers.contains_key(wanted) => Err(in_file("provider", wanted)),
+        None if call.actor.sees_provider(wanted)
+            && draft.snapshot.compiler.providers.contains_key(wanted) =>
+        {
+            Err(in_file("provider", wanted))
+        }
         None => Err(Problem::not_found(Provider::NAME, wanted)),
     }
 }
@@ -83,8 +87,9 @@ pub fn show(provider: &Provider) -> Value {
     )
 }
 
-pub fn list(draft: &Draft, _: &Call) -> Answer<Vec<Value>> {
-    Ok(draft.state.all::<Provider>().map(|provider| show(provider)).collect())
+pub fn list(draft: &Draft, call: &Call) -> Answer<Vec<Value>> {
+    let visible = draft.state.all::<Provider>().filter(|provider| call.actor.sees_provider(&provider.name));
+    Ok(visible.map(|provider| show(provider)).collect())
 }
 
 pub fn get(draft: &Draft, call: &Call) -> Answer {

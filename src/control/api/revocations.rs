@@ -36,19 +36,29 @@ fn show(entry: &Revocation) -> Value {
     view(&revocation_id(entry), entry.revoked_at, [json!(names), times])
 }
 
-pub fn list(draft: &Draft, _: &Call) -> Answer<Vec<Value>> {
-    let mut entries: Vec<_> =
-        draft.state.all::<Revocation>().filter(|entry| !entry.has_expired(draft.now)).collect();
+pub fn list(draft: &Draft, call: &Call) -> Answer<Vec<Value>> {
+    let mut entries: Vec<_> = draft
+        .state
+        .all::<Revocation>()
+        .filter(|entry| !entry.has_expired(draft.now))
+        .filter(|entry| call.actor.limits.is_none() || call.actor.sees(&draft.state, &revocation_id(entry)))
+        .collect();
     entries.sort_by_key(|entry| std::cmp::Reverse(entry.revoked_at));
     Ok(entries.into_iter().map(|entry| show(entry)).collect())
 }
 
+pub fn addressed<'a>(draft: &'a Draft, call: &Call) -> Answer<&'a Revocation> {
+    let id = call.parameter("revocation");
+    let entry = draft.state.get::<Revocation>(id).filter(|_| call.actor.sees(&draft.state, id));
+    entry.map(AsRef::as_ref).ok_or_else(|| Problem::not_found(Revocation::NAME, id))
+}
+
 pub fn get(draft: &Draft, call: &Call) -> Answer {
-    draft.find(call.parameter("revocation")).map(|entry| show(entry))
+    addressed(draft, call).map(show)
 }
 
 pub fn delete(draft: &mut Draft, call: &Call) -> Answer {
-    let id = revocation_id(draft.find(call.parameter("revocation"))?);
+    let id = revocation_id(addressed(draft, call)?);
     draft.set(&id, None);
     Ok(Value::Null)
 }
@@ -63,13 +73,19 @@ pub async fn create(call: Call) -> Answer<Response> {
     if group_id.is_some() && binding_id.is_none() {
         return Err(Problem::invalid("binding_id", "a group is revoked on one binding; name it"));
     }
+    if call.actor.limits.is_some() && binding_id.is_none() && !call.parameters.contains_key("provider") {
+        let message =
+            "this token is limited to some providers; name a binding, or revoke on one of those providers";
+        return Err(Problem::forbidden("binding_id", message));
+    }
     let (mut entry, warning) = match &user_id {
         Some(name) => {
             let target = user_names::resolve(&call, "user_id", name, issuer.as_deref()).await?;
             (target.entry.clone(), target.warning())
         }
         None => {
-            let (issuer, iss) = issuer.map(|wanted| find_issuer(&call.view(), &wanted)).transpose()?.unzip();
+            let (issuer, iss) =
+                issuer.map(|wanted| find_issuer(&call.view(), &call, &wanted)).transpose()?.unzip();
             (Revocation { session_id, group_id, issuer, iss: iss.flatten(), ..Revocation::default() }, None)
         }
     };
@@ -98,7 +114,9 @@ fn place(draft: &Draft, call: &Call, wanted: &str) -> Answer<(String, String)> {
     let in_file =
         || draft.snapshot.bindings.get(&parse_hostname(wanted).ok()?).map(|vhost| place_of(&vhost.binding));
     let found = stored.map(|binding| (binding.id.clone(), binding.hostname().into())).or_else(in_file);
-    found.ok_or_else(|| Problem::not_found(crate::control::store::objects::Binding::NAME, wanted))
+    found
+        .filter(|(id, _)| call.actor.sees(&draft.state, id))
+        .ok_or_else(|| Problem::not_found(crate::control::store::objects::Binding::NAME, wanted))
 }
 
 fn place_of(binding: &Binding) -> (String, String) {
@@ -114,6 +132,8 @@ pub fn mapping_change(draft: &mut Draft, call: &Call) -> Answer {
         .bindings
         .all()
         .filter(|vhost| vhost.linked_application_id.as_deref() == Some(call.parameter("application")));
+    let mut places: Vec<_> = linked.map(|vhost| place_of(&vhost.binding)).collect();
+    places.retain(|(id, _)| call.actor.sees(&draft.state, id));
     let revoke = |(id, hostname)| {
         let entry = Revocation {
             group_id: Some(group.clone()),
@@ -124,6 +144,6 @@ pub fn mapping_change(draft: &mut Draft, call: &Call) -> Answer {
         };
         show(&draft.revoke(entry))
     };
-    let items: Vec<Value> = linked.map(|vhost| place_of(&vhost.binding)).map(revoke).collect();
+    let items: Vec<Value> = places.into_iter().map(revoke).collect();
     Ok(json!({"total": items.len(), "items": items}))
 }

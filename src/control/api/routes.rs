@@ -6,14 +6,14 @@ use http::Method;
 use schemars::JsonSchema;
 use serde_json::Value;
 
-use super::operation::Operation;
+use super::operation::{Access, Operation};
 use super::{
-    Answer, Call, accounts, audit, bindings, export, feed, members, provider_writes, providers, revocations,
-    users,
+    Answer, Call, accounts, audit, bindings, export, feed, members, overview, provider_writes, providers,
+    revocations, users,
 };
 use crate::config::model;
 use crate::control::store::draft::Draft;
-use crate::control::store::objects::Scope::{Manage, ReadFeed, Revoke};
+use crate::control::store::objects::Scope;
 use Handler::{Custom, Get, List, StoredList, Stream, Write};
 
 pub struct Route {
@@ -52,13 +52,16 @@ macro_rules! routes {
                 command: $command,
                 summary: $summary,
                 query: &[$($($query),*)?],
-                scope: $scope,
+                access: routes!(@access $scope),
                 answer: stringify!($answer),
                 body: routes!(@body $($body)?),
             },
             handler: $handler,
         }),*]
     };
+    (@access AnyToken) => { Access::AnyToken };
+    (@access AllScopes) => { Access::AllScopes };
+    (@access $scope:ident) => { Access::Scope(Scope::$scope) };
     (@body) => { None };
     (@body $body:ty) => { Some(<$body>::json_schema) };
 }
@@ -71,10 +74,10 @@ macro_rules! boxed {
 }
 
 pub static ROUTES: &[Route] = routes! {
-    GET "/proxy-providers" Manage "providers list" "List the providers" List(providers::list) => Provider;
+    GET "/proxy-providers" Read "providers list" "List the providers" List(providers::list) => Provider;
     POST "/proxy-providers" Manage "providers create" "Add a provider; a name alone only groups bindings"
         Custom(boxed!(provider_writes::create)), providers::NewProvider => CreatedProvider;
-    GET "P" Manage "providers get" "Show a provider" Get(providers::get) => Provider;
+    GET "P" Read "providers get" "Show a provider" Get(providers::get) => Provider;
     PATCH "P" Manage "providers update" "Change a provider" Write(provider_writes::update), providers::NewProvider => Provider;
     PUT "P" Manage "providers put" "Add a provider, or replace its settings; its bindings stay"
         Custom(boxed!(provider_writes::replace)), providers::NewProvider => Provider;
@@ -85,30 +88,30 @@ pub static ROUTES: &[Route] = routes! {
     POST "P/revoke" Revoke "providers revoke" "Revoke a user, a session or a group on this provider's bindings"
         Custom(boxed!(revocations::create)), revocations::NewRevocation => Revocation;
 
-    GET "P/bindings" Manage "bindings list" "List a provider's bindings" List(bindings::list) => Binding;
+    GET "P/bindings" Read "bindings list" "List a provider's bindings" List(bindings::list) => Binding;
     POST "P/bindings" Manage "bindings create" "Add a binding" Write(bindings::create), model::Binding => Binding;
-    GET "B" Manage "bindings get" "Show a binding" Get(bindings::get) => Binding;
+    GET "B" Read "bindings get" "Show a binding" Get(bindings::get) => Binding;
     PATCH "B" ["force"] Manage "bindings update" "Change a binding" Write(bindings::update), model::Binding => Binding;
     PUT "B" ["force"] Manage "bindings put" "Add a binding, or replace all of its settings"
         Write(bindings::replace), model::Binding => Binding;
     DELETE "B" Manage "bindings delete" "Delete a binding" Write(bindings::delete) => Nothing;
 
-    GET "B/policies" Manage "bindings policies" "List a binding's policies" List(members::list_policies) => Policy;
+    GET "B/policies" Read "bindings policies" "List a binding's policies" List(members::list_policies) => Policy;
     POST "B/policies" Manage "policies create" "Add a policy" Write(members::create_policy), model::Policy => Policy;
-    GET "P/policies" ["domain"] Manage "policies list" "List a provider's policies" List(members::list_policies) => Policy;
-    GET "P/policies/{policy}" Manage "policies get" "Show a policy" Get(members::get_policy) => Policy;
+    GET "P/policies" ["domain"] Read "policies list" "List a provider's policies" List(members::list_policies) => Policy;
+    GET "P/policies/{policy}" Read "policies get" "Show a policy" Get(members::get_policy) => Policy;
     PATCH "P/policies/{policy}" Manage "policies update" "Change a policy"
         Write(members::update_policy), model::Policy => Policy;
     DELETE "P/policies/{policy}" Manage "policies delete" "Delete a policy" Write(members::delete_policy) => Nothing;
 
-    GET "B/access/groups" Manage "groups list" "List a binding's access groups" List(members::list_groups) => AccessGroup;
+    GET "B/access/groups" Read "groups list" "List a binding's access groups" List(members::list_groups) => AccessGroup;
     POST "B/access/groups" Manage "groups add" "Add an access group" Write(members::add_group), members::Group => AccessGroup;
     DELETE "B/access/groups/{group_id}" ["force"] Manage "groups remove" "Remove an access group; the last needs force"
         Write(members::remove_group) => Nothing;
 
-    GET "P/roles" ["domain"] Manage "roles list" "List a provider's domain roles" List(members::list_roles) => Role;
+    GET "P/roles" ["domain"] Read "roles list" "List a provider's domain roles" List(members::list_roles) => Role;
     POST "P/roles" Manage "roles create" "Add a domain role" Write(members::create_role), members::NewRole => Role;
-    GET "P/roles/{role}" Manage "roles get" "Show a domain role" Get(members::get_role) => Role;
+    GET "P/roles/{role}" Read "roles get" "Show a domain role" Get(members::get_role) => Role;
     DELETE "P/roles/{role}" Manage "roles delete" "Delete a domain role" Write(members::delete_role) => Nothing;
     POST "P/roles/{role}/groups" Manage "roles add-group" "Give the role to a group"
         Write(members::grant_role), members::Group => Role;
@@ -124,21 +127,21 @@ pub static ROUTES: &[Route] = routes! {
         "Revoke a group on the bindings that are linked to an application"
         Write(revocations::mapping_change), members::Group => MappingChange;
 
-    GET "/users" ["disabled"] Manage "users list" "List the identities that were seen" StoredList(boxed!(users::list)) => User;
-    GET "/users/{user}" ["issuer"] Manage "users get" "Show a user, by user id, by e-mail address or by our id"
+    GET "/users" ["disabled"] Read "users list" "List the identities that were seen" StoredList(boxed!(users::list)) => User;
+    GET "/users/{user}" ["issuer"] Read "users get" "Show a user, by user id, by e-mail address or by our id"
         Custom(boxed!(users::get)) => User;
     PATCH "/users/{user}" ["issuer"] Manage "users update" "Disable or enable a user, even one who has not been seen yet"
         Custom(boxed!(users::update)), users::UserChange => User;
     DELETE "/users/{user}" ["issuer"] Manage "users delete" "Erase a user's details; this enables nobody and lifts no revocation"
         Custom(boxed!(users::erase)) => Nothing;
 
-    GET "/service-accounts" Manage "service-accounts list" "List the service accounts" List(accounts::list) => ServiceAccount;
+    GET "/service-accounts" Read "service-accounts list" "List the service accounts" List(accounts::list) => ServiceAccount;
     POST "/service-accounts" Manage "service-accounts create" "Add a service account"
         Write(accounts::create), accounts::NewAccount => ServiceAccount;
-    GET "/service-accounts/{account}" Manage "service-accounts get" "Show a service account" Get(accounts::get) => ServiceAccount;
+    GET "/service-accounts/{account}" Read "service-accounts get" "Show a service account" Get(accounts::get) => ServiceAccount;
     DELETE "/service-accounts/{account}" Manage "service-accounts delete" "Delete a service account and its tokens"
         Write(accounts::delete) => Nothing;
-    GET "/service-accounts/{account}/tokens" Manage "tokens list" "List a service account's tokens"
+    GET "/service-accounts/{account}/tokens" Read "tokens list" "List a service account's tokens"
         List(accounts::list_tokens) => Token;
     POST "/service-accounts/{account}/tokens" Manage "tokens create" "Make a token, which is shown once"
         Write(accounts::create_token), accounts::NewToken => CreatedToken;
@@ -147,8 +150,10 @@ pub static ROUTES: &[Route] = routes! {
     DELETE "/service-accounts/{account}/tokens/{token_id}" Manage "tokens delete" "Withdraw a token"
         Write(accounts::delete_token) => Nothing;
 
-    GET "/audit" Manage "audit" "List who changed what, the newest first" StoredList(boxed!(audit::list)) => AuditRow;
-    GET "/export" Manage "export" "Show the stored configuration in the file's format, without secrets"
+    GET "/whoami" AnyToken "whoami" "Show the name and the scopes of the token" Get(overview::whoami) => Caller;
+    GET "/bindings" Read "overview" "List every binding, the file's too" List(overview::list_bindings) => ListedBinding;
+    GET "/audit" Read "audit" "List who changed what, the newest first" StoredList(boxed!(audit::list)) => AuditRow;
+    GET "/export" Read "export" "Show the stored configuration in the file's format, without secrets"
         Get(export::export) => Export;
 
     GET "/proxy/v1/config" ["since"] ReadFeed "feed config" "The followers' feed, with secrets" Custom(boxed!(feed::config)) => Feed;

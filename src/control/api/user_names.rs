@@ -33,7 +33,7 @@ pub fn is_our_id(name: &str) -> bool {
 /// `field` is where the name stands in the call.
 pub async fn resolve(call: &Call, field: &str, name: &str, issuer: Option<&str>) -> Answer<Target> {
     let current = call.view();
-    let (issuer, iss) = issuer.map(|wanted| find_issuer(&current, wanted)).transpose()?.unzip();
+    let (issuer, iss) = issuer.map(|wanted| find_issuer(&current, call, wanted)).transpose()?.unzip();
     let named =
         Revocation { user_id: Some(name.into()), issuer, iss: iss.flatten(), ..Revocation::default() };
     let find = async |by| {
@@ -45,7 +45,9 @@ pub async fn resolve(call: &Call, field: &str, name: &str, issuer: Option<&str>)
         if let Some(row) = find(By::OurId).await?.pop() {
             return Ok(Target { entry: entry_for(&current, &row.user), seen: vec![row] });
         }
-        if let Some(Object::DisabledUser(entry)) = current.state.object(name) {
+        if let Some(Object::DisabledUser(entry)) =
+            current.state.object(name).filter(|_| call.actor.limits.is_none())
+        {
             let entry = Revocation::clone(entry);
             return Ok(Target { seen: seen_under(call, &entry).await?, entry });
         }
@@ -68,7 +70,8 @@ pub async fn resolve(call: &Call, field: &str, name: &str, issuer: Option<&str>)
 
 async fn find(call: &Call, by: By, name: &str) -> Answer<Vec<UserRow>> {
     call.leader.index_users().await?;
-    Ok(call.leader.ask(call.leader.store.find_users(by, name, None)).await?)
+    let visible = call.actor.visible_providers(&call.view().state);
+    Ok(call.leader.ask(call.leader.store.find_users(by, name, visible.as_deref())).await?)
 }
 
 /// The users who have been seen, and whom an entry is about.
@@ -123,14 +126,16 @@ fn iss_of<'a>(draft: &'a Draft, issuer: &str) -> Option<&'a str> {
 }
 
 /// Its name and its `iss`. A misspelt one would revoke nobody, so it is an error.
-pub fn find_issuer(draft: &Draft, wanted: &str) -> Answer<(String, Option<String>)> {
+pub fn find_issuer(draft: &Draft, call: &Call, wanted: &str) -> Answer<(String, Option<String>)> {
     let issuers = &draft.snapshot.issuers;
     if let Some(issuer) =
         issuers.get(wanted).or_else(|| issuers.values().find(|issuer| issuer.is_called(wanted)))
     {
         return Ok((issuer.name.to_string(), Some(issuer.url().into())));
     }
-    let github = draft.state.all::<Provider>().filter(|provider| provider.fields.contains_key("github"));
+    let github = draft.state.all::<Provider>().filter(|provider| {
+        provider.fields.contains_key("github") && call.actor.sees_provider(&provider.name)
+    });
     let in_file = draft.snapshot.compiler.globals.issuer_names();
     let names: Vec<&str> = in_file.into_iter().chain(github.map(|provider| provider.name.as_str())).collect();
     match names.contains(&wanted) {

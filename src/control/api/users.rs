@@ -35,10 +35,9 @@ fn show(draft: &Draft, UserRow { user, created_at, last_seen_at }: &UserRow) -> 
 /// For a name that stands for no single user who has been seen.
 fn show_entry(draft: &Draft, entry: &Revocation) -> Value {
     let id = disabled_user_id(entry);
-    let mut shown =
-        json!({"id": id, "issuer": entry.issuer, "user_id": entry.user_id, "disabled": draft.state.has(&id)});
-    shown.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));
-    shown
+    super::without_nulls(
+        json!({"id": id, "issuer": entry.issuer, "user_id": entry.user_id, "disabled": draft.state.has(&id)}),
+    )
 }
 
 fn show_target(draft: &Draft, target: &Target) -> Value {
@@ -64,19 +63,26 @@ fn not_found(call: &Call) -> Problem {
 
 pub async fn list(call: Call) -> Answer<Response> {
     let current = call.view();
+    let visible = call.actor.visible_providers(&current.state);
     if call.flag("disabled")? {
+        if visible.is_some() {
+            return Err(Problem::forbidden(
+                "disabled",
+                "this list concerns every provider, and the token is limited to some",
+            ));
+        }
         return page_of(
             &call,
             current.state.disabled_users().map(|(_, entry)| show_entry(&current, entry)).collect(),
         );
     }
-    let (rows, total) = call.leader.ask(call.leader.store.users(&call.paging()?, None)).await?;
+    let (rows, total) = call.leader.ask(call.leader.store.users(&call.paging()?, visible.as_deref())).await?;
     Ok(page(&call, rows.iter().map(|row| show(&current, row)), total))
 }
 
 pub async fn get(call: Call) -> Answer<Response> {
     let (target, current) = (addressed(&call, None).await?, call.view());
-    let is_disabled = current.state.has(&disabled_user_id(&target.entry));
+    let is_disabled = call.actor.limits.is_none() && current.state.has(&disabled_user_id(&target.entry));
     match &target.seen[..] {
         [] if !is_disabled => Err(not_found(&call)),
         [_, _, ..] if !is_our_id(call.parameter("user")) => {

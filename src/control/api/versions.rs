@@ -4,7 +4,7 @@ use http::header::{IF_MATCH, IF_NONE_MATCH};
 use http::{HeaderName, Method, StatusCode};
 use serde_json::{Value, json};
 
-use super::{Answer, Call, accounts, bindings, providers};
+use super::{Answer, Call, accounts, bindings, providers, revocations};
 use crate::control::problem::Problem;
 use crate::control::store::draft::Draft;
 use crate::control::store::objects::{Object, hash};
@@ -57,7 +57,7 @@ pub fn of_path(draft: &Draft, call: &Call) -> Option<String> {
     } else if has("account").is_some() {
         &accounts::addressed(draft, call).ok()?.id
     } else {
-        has("revocation")?
+        has("revocation").filter(|_| revocations::addressed(draft, call).is_ok())?
     };
     of_object(&draft.state, id)
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderValue, Method, StatusCode};
 
+use super::review::review;
 use super::{Answer, Call, WARNING_HEADER, found, versions};
 use crate::control::registration;
 use crate::control::store::draft::Draft;
@@ -13,10 +14,12 @@ use crate::control::store::objects::{Binding, Kind, Provider};
 /// Runs `change` on the latest state while no other node can write, and stores it if everything still compiles.
 pub async fn write(call: &Call, change: impl FnOnce(&mut Draft) -> Answer) -> Answer<Response> {
     let mut write = call.leader.begin().await?;
+    call.actor.check_still_valid(&write.draft)?;
     versions::check(&write.draft, call)?;
     let answer = change(&mut write.draft)?;
     let compiled = write.compile();
     let mut warnings = std::mem::take(&mut write.draft.warnings);
+    warnings.extend(review(call, &write, &compiled)?);
     warnings.extend(compiled.validate()?);
 
     let is_new = answer.get("id").and_then(|id| id.as_str()).is_some_and(|id| !write.earlier.has(id));

@@ -10,7 +10,8 @@ use super::finding::{Finding, FindingKind};
 use super::history::History;
 use super::merged::MergedConfig;
 use crate::clock;
-use crate::control::store::objects::{Kind, Token};
+use crate::control::store::draft::Draft;
+use crate::control::store::objects::{Kind, Object, Token};
 use crate::control::store::state::{Change, Cursor, State, Update};
 use crate::gate::Gate;
 use crate::identity::Fingerprint;
@@ -67,6 +68,12 @@ impl Replica {
     pub fn current(&self) -> (State, MergedConfig) {
         let inner = self.lock();
         (inner.state.clone(), inner.merged.clone())
+    }
+
+    /// A draft that is only read.
+    pub fn view(&self) -> Draft {
+        let (state, merged) = self.current();
+        Draft::new(state, merged.snapshot, 0)
     }
 
     /// `prepared` spares compiling again what a write has just validated.
@@ -163,14 +170,17 @@ impl Replica {
             let deleted = changes.iter().filter(|change| change.object.is_none()).count();
             deleted == 0 || changes.len() <= state.count() - state.all::<Token>().count()
         };
-        match changes.filter(is_smaller) {
+        let mut update = match changes.filter(is_smaller) {
             Some(changes) => Update { cursor, is_complete: false, changes },
-            None => {
-                let mut everything = state.as_update();
-                everything.changes.retain(|change| !change.id.starts_with(Token::PREFIX));
-                everything
+            None => state.as_update(),
+        };
+        update.changes.retain(|change| !change.id.starts_with(Token::PREFIX));
+        for change in &mut update.changes {
+            if let Some(Object::Account(account)) = &mut change.object {
+                *account = account.for_followers().into();
             }
         }
+        update
     }
 
     /// Logs the start and the end of an outage, and not each try. Returns whether the sync succeeded.

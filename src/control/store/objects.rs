@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use crate::identity::fingerprint;
-use crate::policy::Revocation;
+use crate::policy::{Limits, Revocation};
 
 pub const USER_PREFIX: &str = "usr_";
 
@@ -182,6 +182,10 @@ pub enum Scope {
     ReadFeed,
     #[serde(rename = "sessions.revoke")]
     Revoke,
+    /// The first release cannot parse this, so it is stored only inside a [`Grant`].
+    #[serde(rename = "proxy_providers.read")]
+    #[schemars(description = "")]
+    Read,
 }
 
 #[derive(Clone, Deserialize, PartialEq, Serialize)]
@@ -190,18 +194,59 @@ pub struct Account {
     pub created_at: u64,
     pub name: String,
     pub email: Option<String>,
+    /// What a node of the first release, which knows no `grant`, may allow the account's tokens.
+    scopes: Vec<Scope>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    grant: Option<Grant>,
+}
+
+/// What an account may really do, where the first release could not say it.
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
+pub struct Grant {
     pub scopes: Vec<Scope>,
+    pub limits: Option<Limits>,
 }
 
 impl Account {
+    pub fn new(id: String, created_at: u64, name: String, email: Option<String>, grant: Grant) -> Self {
+        let is_old = |scope: &Scope| *scope != Scope::Read && grant.limits.is_none();
+        let scopes: Vec<Scope> = grant.scopes.iter().copied().filter(is_old).collect();
+        let grant = (scopes != grant.scopes || grant.limits.is_some()).then_some(grant);
+        Self { id, created_at, name, email, scopes, grant }
+    }
+
+    pub fn scopes(&self) -> &[Scope] {
+        self.grant.as_ref().map_or(&self.scopes, |grant| &grant.scopes)
+    }
+
+    pub fn limits(&self) -> Option<&Limits> {
+        self.grant.as_ref()?.limits.as_ref()
+    }
+
+    /// Followers need only the address, and may be of the first release.
+    pub fn for_followers(&self) -> Self {
+        Self { grant: None, ..self.clone() }
+    }
+
     pub fn describe(&self) -> Value {
-        json!({"name": self.name, "email": self.email, "scopes": self.scopes})
+        let (providers, hostnames) =
+            self.limits().map(|limits| (&limits.providers, &limits.hostnames)).unzip();
+        json!({"name": self.name, "email": self.email, "scopes": self.scopes(), "providers": providers, "hostnames": hostnames})
     }
 }
 
 impl Token {
+    /// The first release knows no limits and no expiry. A token with either is hashed in a form that it cannot
+    /// match, and a limited account takes no token that it has made.
+    pub fn hash_of(text: &str, account: &Account, expires_at: Option<u64>) -> String {
+        match account.limits().is_some() || expires_at.is_some() {
+            true => format!("limited:{}", hash(text)),
+            false => hash(text),
+        }
+    }
+
     pub fn describe(&self) -> Value {
-        json!({"name": self.name, "account_id": self.account_id})
+        json!({"name": self.name, "expires_at": self.expires_at.map(timestamp)})
     }
 
     /// The revision that made it, which its id starts with.
@@ -218,6 +263,8 @@ pub struct Token {
     pub name: Option<String>,
     /// SHA-256. A token is random, so it needs no salt.
     pub hash: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<u64>,
 }
 
 /// An identity that was seen, as the `users` table and followers' reports have it.

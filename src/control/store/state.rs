@@ -6,7 +6,7 @@ use rpds::RedBlackTreeMapSync;
 use serde::{Deserialize, Serialize};
 
 use super::index::Index;
-use super::objects::{Account, Binding, Kind, Object, Provider, Scope, USER_PREFIX};
+use super::objects::{Account, Binding, Grant, Kind, Object, Provider, Scope, USER_PREFIX};
 use crate::policy::{Revocation, Revocations};
 
 pub const FOLLOWERS_ACCOUNT: &str = "acc_followers";
@@ -59,13 +59,8 @@ pub struct State {
 impl Default for State {
     fn default() -> Self {
         let id = String::from(FOLLOWERS_ACCOUNT);
-        let followers = Account {
-            id: id.clone(),
-            created_at: 0,
-            name: "followers".into(),
-            email: None,
-            scopes: vec![Scope::ReadFeed, Scope::Revoke],
-        };
+        let grant = Grant { scopes: vec![Scope::ReadFeed, Scope::Revoke], limits: None };
+        let followers = Account::new(id.clone(), 0, "followers".into(), None, grant);
         Self {
             cursor: None,
             revocations: Revocations::default(),
