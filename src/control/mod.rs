@@ -36,6 +36,8 @@ use store::database::{Connected, check_not_lost};
 use store::encryption::{Cipher, has_contents};
 use store::state::State;
 
+pub use store::encryption::write_private;
+
 const QUEUE: usize = 4096;
 
 pub struct Control {

@@ -16,8 +16,19 @@ pub async fn read_body<B>(body: B, limit: usize) -> Result<axum::body::Bytes, ht
 where
     B: hyper::body::Body<Error: Into<tower::BoxError>>,
 {
+    read_body_within(body, limit, listener::READ_TIMEOUT).await
+}
+
+pub async fn read_body_within<B>(
+    body: B,
+    limit: usize,
+    time: std::time::Duration,
+) -> Result<axum::body::Bytes, http::StatusCode>
+where
+    B: hyper::body::Body<Error: Into<tower::BoxError>>,
+{
     use http_body_util::{BodyExt, LengthLimitError, Limited};
-    match tokio::time::timeout(listener::READ_TIMEOUT, Limited::new(body, limit).collect()).await {
+    match tokio::time::timeout(time, Limited::new(body, limit).collect()).await {
         Ok(Ok(body)) => Ok(body.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(http::StatusCode::PAYLOAD_TOO_LARGE),
         Ok(Err(_)) => Err(http::StatusCode::BAD_REQUEST),

@@ -1,23 +1,25 @@
 //! `portcullis admin`: one command for each route of the admin API.
 
+mod commands;
 mod table;
 
-use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Error, Result, bail};
-use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, Subcommand};
+use clap::Args;
+use http::header::{ETAG, IF_MATCH};
 use serde_json::{Map, Value};
 
 use super::ConfigFile;
 use crate::config::{Listen, Role, parse_json};
-use crate::control::api::WARNING_HEADER;
-use crate::control::api::routes::{ROUTES, Route};
+use crate::control::api::{BACKUP_TIMEOUT, WARNING_HEADER};
 use crate::control::client::{self, ApiClient};
+use crate::control::write_private;
 use crate::outbound::Roots;
 use crate::request::encode_component;
+use commands::Action;
 
 #[derive(Args)]
 #[command(after_help = "Examples:
@@ -46,11 +48,6 @@ pub struct Options {
     action: Action,
 }
 
-struct Action {
-    route: &'static Route,
-    arguments: ArgMatches,
-}
-
 pub fn run(options: &Options) -> Result<ExitCode> {
     let ((api, token), Action { route, arguments }) = (options.connection()?, &options.action);
     let text = |name: &str| arguments.get_one::<String>(name).map(String::as_str);
@@ -65,23 +62,44 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         &query,
         &token,
     )?;
-    if route.takes_body() {
+    if let Some(version) = route.is_write().then(|| text("if_match")).flatten() {
+        request = request.header(IF_MATCH, version);
+    }
+    let file = route.has_file().then(|| text("file")).flatten().map(Path::new);
+    if file.is_some() {
+        request = request.timeout(BACKUP_TIMEOUT);
+    }
+    if let Some(file) = file.filter(|_| route.takes_upload()) {
+        request =
+            request.body(std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?);
+    } else if route.takes_body() {
         request =
             request.json(&body(text("data"), arguments.get_many::<String>("fields").into_iter().flatten())?);
     }
+    let mut version = None;
     let bytes = super::single_threaded_runtime()?.block_on(async {
         let response = api.send(request).await?;
         for warning in response.headers().get_all(WARNING_HEADER) {
             writeln!(io::stderr(), "warning: {}", warning.to_str()?)?;
         }
+        version = response
+            .headers()
+            .get(ETAG)
+            .and_then(|tag| Some(tag.to_str().ok()?.trim_matches('"').to_owned()));
         client::body(response).await
     })?;
-    if !bytes.is_empty() {
+    if route.is_write() && text("dry_run").is_some() {
+        writeln!(io::stderr(), "This was a dry run. The call would succeed, and nothing has been changed.")?;
+    }
+    if let Some(file) = file.filter(|_| !route.takes_upload()) {
+        write_private(file, &bytes)?;
+        writeln!(io::stderr(), "Wrote {}. Restoring it needs the store's encryption key.", file.display())?;
+    } else if !bytes.is_empty() {
         let answer: Value = serde_json::from_slice(&bytes).context("the answer is not JSON")?;
         let text = match route.command {
             _ if options.json => format!("{answer:#}"),
             "export" => serde_saphyr::to_string(&answer)?,
-            _ => table::render(&answer),
+            _ => table::render(&answer, version.as_deref().filter(|_| !route.is_write())),
         };
         writeln!(io::stdout(), "{}", text.trim_end())?;
     }
@@ -144,89 +162,4 @@ fn body<'a>(data: Option<&str>, fields: impl Iterator<Item = &'a String>) -> Res
         body.insert(key.into(), value);
     }
     Ok(body)
-}
-
-fn command(name: &'static str, route: &Route) -> Command {
-    let positional = route
-        .parameters()
-        .into_iter()
-        .map(|name| Arg::new(name.clone()).value_name(name.to_uppercase()).required(true));
-    let flag = |name: &'static str| match name {
-        "force" => Arg::new(name)
-            .long(name)
-            .action(ArgAction::Set)
-            .num_args(0)
-            .default_missing_value("true")
-            .help("Go on even if that opens the binding to every user"),
-        "q" => Arg::new(name)
-            .long("search")
-            .short('q')
-            .value_name("TEXT")
-            .help("List only what has this text in it"),
-        _ => Arg::new(name).long(name).value_name(name.to_uppercase()),
-    };
-    let body = [
-        Arg::new("fields")
-            .value_name("KEY=VALUE")
-            .action(ArgAction::Append)
-            .help("A field; the value is JSON if it parses as that, and else text"),
-        Arg::new("data")
-            .long("data")
-            .value_name("JSON")
-            .help("All fields as one object; `-` reads it from standard input"),
-    ];
-    Command::new(name)
-        .about(route.summary)
-        .args(positional)
-        .args(route.query_parameters().map(flag))
-        .args(body.into_iter().filter(|_| route.takes_body()))
-}
-
-impl Subcommand for Action {
-    fn augment_subcommands(mut admin: Command) -> Command {
-        let mut groups: BTreeMap<&str, Vec<Command>> = BTreeMap::new();
-        for route in ROUTES {
-            match route.command.split_once(' ') {
-                Some(("feed", _)) => {}
-                Some((noun, verb)) => groups.entry(noun).or_default().push(command(verb, route)),
-                None => admin = admin.subcommand(command(route.command, route)),
-            }
-        }
-        let group = |(noun, verbs): (&'static str, Vec<Command>)| {
-            let about = verbs.iter().map(Command::get_name).collect::<Vec<_>>().join(", ");
-            Command::new(noun)
-                .about(about)
-                .subcommands(verbs)
-                .subcommand_required(true)
-                .arg_required_else_help(true)
-        };
-        admin.subcommands(groups.into_iter().map(group))
-    }
-
-    fn augment_subcommands_for_update(admin: Command) -> Command {
-        Self::augment_subcommands(admin)
-    }
-
-    fn has_subcommand(name: &str) -> bool {
-        ROUTES.iter().any(|route| route.command.split(' ').next() == Some(name))
-    }
-}
-
-impl FromArgMatches for Action {
-    fn from_arg_matches(mut arguments: &ArgMatches) -> Result<Self, clap::Error> {
-        let mut words = Vec::new();
-        while let Some((word, inner)) = arguments.subcommand() {
-            words.push(word);
-            arguments = inner;
-        }
-        let route = ROUTES.iter().find(|route| route.command == words.join(" "));
-        Ok(Self {
-            route: route.ok_or_else(|| clap::Error::new(clap::error::ErrorKind::MissingSubcommand))?,
-            arguments: arguments.clone(),
-        })
-    }
-
-    fn update_from_arg_matches(&mut self, arguments: &ArgMatches) -> Result<(), clap::Error> {
-        Self::from_arg_matches(arguments).map(|action| *self = action)
-    }
 }

@@ -4,9 +4,11 @@ use comfy_table::{Table, presets};
 use serde_json::Value;
 
 /// Left out of lists, where they would crowd out the rest. `get` and `--json` have them.
-const LONG: [&str; 6] = ["policies", "provider_id", "binding_id", "iss", "objects", "request"];
+const LONG: [&str; 8] =
+    ["policies", "provider_id", "binding_id", "iss", "objects", "request", "before", "after"];
 
-pub fn render(answer: &Value) -> String {
+/// `version` is the object's `ETag`.
+pub fn render(answer: &Value, version: Option<&str>) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING);
     let footer = match answer.get("items").and_then(Value::as_array) {
@@ -39,6 +41,7 @@ pub fn render(answer: &Value) -> String {
                     .iter()
                     .map(|(key, value)| [key.clone(), cell(value)]),
             );
+            table.add_rows(version.map(|version| ["version", version]));
             String::new()
         }
     };

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use axum::body::Bytes;
 use axum::extract::Request;
 use http::{HeaderMap, Method, StatusCode};
 use serde::de::DeserializeOwned;
@@ -11,17 +12,18 @@ use tokio_util::sync::CancellationToken;
 
 use super::actor::Actor;
 use super::operation::Operation;
-use super::{Answer, SYNC_TIMEOUT};
+use super::{Answer, BACKUP_TIMEOUT, SYNC_TIMEOUT};
 use crate::authorization::bearer_token;
 use crate::config::{self, Checker};
 use crate::control::problem::Problem;
 use crate::control::registration::Registrar;
 use crate::control::replication::leader::Leader;
 use crate::control::store::audit_event::AuditEvent;
+use crate::control::store::backup::MAX_BACKUP;
 use crate::control::store::draft::Draft;
 use crate::control::store::objects::Fields;
 use crate::control::store::paging::Paging;
-use crate::transport::read_body;
+use crate::transport::{read_body, read_body_within};
 
 const MAX_BODY: usize = 1 << 20;
 /// What reads add to an object. A write may send them back, and they are ignored.
@@ -38,6 +40,8 @@ pub struct Call {
     pub query: BTreeMap<String, String>,
     pub headers: HeaderMap,
     pub body: Fields,
+    /// The body of a call that takes a file.
+    pub upload: Bytes,
     pub is_dry_run: bool,
     pub path: String,
 }
@@ -58,11 +62,18 @@ impl Call {
         actor.check_may_call(operation)?;
         let query = read_query(operation, head.uri.query().unwrap_or_default())?;
         let is_dry_run = operation.is_write() && flag(&query, "dry_run")?;
-        let unreadable =
-            |status| Problem::new(status, "the body must arrive within the limits of 1 MiB and 10 s");
-        let bytes = read_body(body, MAX_BODY).await.map_err(unreadable)?;
-        let body = read_fields(operation, &bytes)?;
+        let (body, upload) = if operation.takes_upload() {
+            let unreadable = |status| {
+                Problem::new(status, "the backup must arrive within the limits of 512 MiB and 30 minutes")
+            };
+            (Fields::new(), read_body_within(body, MAX_BACKUP, BACKUP_TIMEOUT).await.map_err(unreadable)?)
+        } else {
+            let unreadable =
+                |status| Problem::new(status, "the body must arrive within the limits of 1 MiB and 10 s");
+            (read_fields(operation, &read_body(body, MAX_BODY).await.map_err(unreadable)?)?, Bytes::new())
+        };
         Ok(Self {
+            upload,
             is_dry_run,
             operation,
             leader,

@@ -4,6 +4,7 @@
 mod accounts;
 mod actor;
 mod audit;
+mod backup;
 mod bindings;
 mod call;
 mod export;
@@ -42,7 +43,10 @@ use call::Call;
 use routes::{Handler, ROUTES, Route};
 use write::write;
 
+pub use operation::describe_parameter;
+
 pub const WARNING_HEADER: HeaderName = HeaderName::from_static("x-portcullis-warning");
+pub const BACKUP_TIMEOUT: Duration = Duration::from_mins(30);
 /// When the store is slow, reads are answered from memory.
 const SYNC_TIMEOUT: Duration = Duration::from_secs(2);
 

@@ -58,6 +58,16 @@ impl Operation {
         }
     }
 
+    /// Whether its body is a backup, and no JSON.
+    pub fn takes_upload(&self) -> bool {
+        self.command == "restore"
+    }
+
+    /// Whether its body or its answer is a backup.
+    pub fn has_file(&self) -> bool {
+        self.takes_upload() || self.answer == "Backup"
+    }
+
     pub fn is_write(&self) -> bool {
         self.method != Method::GET
     }
@@ -68,5 +78,23 @@ impl Operation {
 
     pub fn takes_body(&self) -> bool {
         self.body.is_some()
+    }
+}
+
+/// The JSON type and the meaning of a parameter in the query.
+pub fn describe_parameter(name: &str) -> (&'static str, &'static str) {
+    match name {
+        "q" => ("string", "List only what has this text in it"),
+        "limit" => ("integer", "List at most this many: 100 by default, and never more than 1,000"),
+        "offset" => ("integer", "Skip this many"),
+        "domain" => ("string", "List only those of the binding with this hostname"),
+        "disabled" => {
+            ("boolean", "List the names that are disabled instead, whether or not they have been seen")
+        }
+        "issuer" => ("string", "Only at this issuer, by its name or its URL"),
+        "force" => ("boolean", "Go on even if that opens the binding to every user"),
+        "dry_run" => ("boolean", "Give the answer, the errors and the warnings, but change nothing"),
+        "since" => ("string", "The cursor that the follower has, after which it wants the changes"),
+        _ => ("string", ""),
     }
 }

@@ -8,8 +8,8 @@ use serde_json::Value;
 
 use super::operation::{Access, Operation};
 use super::{
-    Answer, Call, accounts, audit, bindings, export, feed, members, overview, provider_writes, providers,
-    revocations, users,
+    Answer, Call, accounts, audit, backup, bindings, export, feed, members, overview, provider_writes,
+    providers, revocations, users,
 };
 use crate::config::model;
 use crate::control::store::draft::Draft;
@@ -155,6 +155,9 @@ pub static ROUTES: &[Route] = routes! {
     GET "/audit" Read "audit" "List who changed what, the newest first" StoredList(boxed!(audit::list)) => AuditRow;
     GET "/export" Read "export" "Show the stored configuration in the file's format, without secrets"
         Get(export::export) => Export;
+    GET "/backup" AllScopes "backup" "Write everything to a file, encrypted under the store's key"
+        Custom(boxed!(backup::create)) => Backup;
+    POST "/restore" AllScopes "restore" "Fill an empty store from a backup" Custom(boxed!(backup::restore)) => Restored;
 
     GET "/proxy/v1/config" ["since"] ReadFeed "feed config" "The followers' feed, with secrets" Custom(boxed!(feed::config)) => Feed;
     GET "/proxy/v1/events" ReadFeed "feed events" "An event for each change" Stream(boxed!(feed::events)) => Nothing;

@@ -81,18 +81,22 @@ impl Write<'_> {
 
     /// Returns once the write is on disk, and in force on this node.
     pub async fn commit(self, compiled: Compiled, event: AuditEvent) -> Result<(), Problem> {
-        let Self { draft, earlier, mut transaction, leader, _turn, .. } = self;
-        if draft.changes.is_empty() && draft.erased_users.is_empty() {
+        if self.draft.changes.is_empty() && self.draft.erased_users.is_empty() {
             return Ok(());
         }
+        let leader = self.leader;
+        Ok(leader.ask(self.store(compiled, event)).await?)
+    }
+
+    /// Stores it even if no object has changed, and with no limit on the time.
+    pub async fn store(self, compiled: Compiled, event: AuditEvent) -> anyhow::Result<()> {
+        let Self { draft, earlier, mut transaction, leader, _turn, .. } = self;
         let audit = event.row(&earlier, &draft);
-        let store = async {
-            for id in &draft.erased_users {
-                transaction.erase_user(id).await?;
-            }
-            leader.store.commit(transaction, &draft.changes, &audit).await
-        };
-        let update = Update { cursor: leader.ask(store).await?, is_complete: false, changes: draft.changes };
+        for id in &draft.erased_users {
+            transaction.erase_user(id).await?;
+        }
+        let cursor = leader.store.commit(transaction, &draft.changes, &audit).await?;
+        let update = Update { cursor, is_complete: false, changes: draft.changes };
         leader.replica.apply(update, Some((draft.state, compiled.config)));
         leader.note_current();
         if !draft.erased_users.is_empty() {

@@ -2,6 +2,7 @@
 
 pub mod audit;
 pub mod audit_event;
+pub mod backup;
 pub mod database;
 pub mod draft;
 pub mod encryption;
