@@ -16,7 +16,7 @@ use crate::reply::{Denial, Reason};
 pub const SESSION_ID_LIFETIME: Duration = Duration::from_hours(30 * 24);
 
 /// A stored format. It names one user, subject, session or group; the rest narrows it.
-#[derive(Clone, Default, Deserialize, PartialEq, Serialize)]
+#[derive(Clone, Default, Deserialize, PartialEq, schemars::JsonSchema, Serialize)]
 #[serde(default)]
 pub struct Revocation {
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, FromArgMatches, Subcommand};
+use serde_json::Value;
 
-use crate::control::api::describe_parameter;
 use crate::control::api::routes::{ROUTES, Route};
+use crate::control::api::{describe_parameter, describe_path_parameter};
 
 pub struct Action {
     pub route: &'static Route,
@@ -13,10 +14,12 @@ pub struct Action {
 }
 
 fn command(name: &'static str, route: &Route) -> Command {
-    let positional = route
-        .parameters()
-        .into_iter()
-        .map(|name| Arg::new(name.clone()).value_name(name.to_uppercase()).required(true));
+    let positional = route.parameters().into_iter().map(|name| {
+        Arg::new(name.clone())
+            .value_name(name.to_uppercase())
+            .required(true)
+            .help(describe_path_parameter(&name).0)
+    });
     let file =
         route.has_file().then(|| Arg::new("file").value_name("FILE").required(true).help("The backup"));
     let if_match = route.is_write().then(|| {
@@ -40,6 +43,58 @@ fn command(name: &'static str, route: &Route) -> Command {
         .args(route.query_parameters().map(flag))
         .args(if_match)
         .args(body.into_iter().filter(|_| route.takes_body()))
+        // Working out the schemas takes time, which no other command should pay.
+        .defer(with_fields)
+}
+
+/// Adds the fields of the body, and an example.
+fn with_fields(command: Command) -> Command {
+    let about = command.get_about().map(ToString::to_string);
+    let route = ROUTES.iter().find(|route| about.as_deref() == Some(route.summary));
+    let Some((route, schema)) = route.and_then(|route| Some((route, route.body_schema()?))) else {
+        return command;
+    };
+    let required = schema.get("required").and_then(Value::as_array).cloned().unwrap_or_default();
+    let mut help = String::from("Fields:\n");
+    for (key, field) in schema.get("properties").and_then(Value::as_object).into_iter().flatten() {
+        let need = if required.contains(&Value::from(key.as_str())) { ", required" } else { "" };
+        let meaning = field.get("description").and_then(Value::as_str).unwrap_or_default().replace('\n', " ");
+        help += format!("  {key} ({}{need})\n      {meaning}", kind(field)).trim_end();
+        help.push('\n');
+    }
+    command.after_help(format!("{help}\nExample:\n  {}", example(route)))
+}
+
+fn kind(schema: &Value) -> String {
+    let schema = schema.pointer("/anyOf/0").unwrap_or(schema);
+    let named = schema
+        .get("oneOf")
+        .and_then(Value::as_array)
+        .into_iter()
+        .flatten()
+        .filter_map(|choice| choice.get("const"));
+    let listed = schema.get("enum").and_then(Value::as_array).into_iter().flatten();
+    let choices: Vec<&str> = named.chain(listed).filter_map(Value::as_str).collect();
+    match schema.get("type").and_then(Value::as_str) {
+        _ if !choices.is_empty() => choices.join(" | "),
+        Some("array") => format!("a JSON list of: {}", kind(schema.get("items").unwrap_or_default())),
+        Some("object") => "a JSON object".into(),
+        Some("boolean") => "true | false".into(),
+        Some("integer") => "a whole number".into(),
+        _ => "text".into(),
+    }
+}
+
+fn example(route: &Route) -> String {
+    let positional = route.parameters().into_iter().map(|name| describe_path_parameter(&name).1.to_owned());
+    let field = |(key, value): (&String, &Value)| match value.as_str().map_or(value.to_string(), String::from)
+    {
+        text if text.contains(['"', '*']) => format!("'{key}={text}'"),
+        text => format!("{key}={text}"),
+    };
+    let body = route.example_body();
+    let words: Vec<String> = positional.chain(body.as_object().into_iter().flatten().map(field)).collect();
+    format!("portcullis admin {} {}", route.command, words.join(" "))
 }
 
 fn flag(name: &'static str) -> Arg {

@@ -16,7 +16,7 @@ use crate::control::store::objects::{Binding, Fields, Item, Kind, Provider, Role
 use crate::policy::parse_hostname;
 
 /// The keys that name files.
-const FILE_KEYS: [&str; 2] = ["routes_file", "tls"];
+pub const FILE_KEYS: [&str; 2] = ["routes_file", "tls"];
 const MAX_STORED: usize = 4 << 20;
 
 /// By id or by hostname.

@@ -7,6 +7,7 @@ mod audit;
 mod backup;
 mod bindings;
 mod call;
+mod examples;
 mod export;
 mod feed;
 mod members;
@@ -18,6 +19,8 @@ mod providers;
 mod review;
 mod revocations;
 pub mod routes;
+mod schemas;
+mod typed;
 mod user_names;
 mod users;
 mod versions;
@@ -43,6 +46,7 @@ use call::Call;
 use routes::{Handler, ROUTES, Route};
 use write::write;
 
+pub use examples::describe_path_parameter;
 pub use operation::describe_parameter;
 
 pub const WARNING_HEADER: HeaderName = HeaderName::from_static("x-portcullis-warning");
@@ -110,7 +114,12 @@ async fn answer(handler: Handler, call: Call) -> Answer<Response> {
 /// One object, with its version.
 fn found(call: &Call, draft: &Draft, answer: Value) -> Response {
     let version = versions::of_answer(&draft.state, call, &answer);
-    (version.map(|version| [(ETAG, version)]), Json(answer)).into_response()
+    (version.map(|version| [(ETAG, version)]), Json(typed(call, answer))).into_response()
+}
+
+fn typed(call: &Call, mut answer: Value) -> Value {
+    typed::conform(&mut answer, schemas::ANSWERS.get(call.operation.answer).unwrap_or_default());
+    answer
 }
 
 /// The part of a whole list that the call asks for.
@@ -121,8 +130,9 @@ fn page_of(call: &Call, mut items: Vec<Value>) -> Answer<Response> {
     Ok(page(call, items.into_iter().skip(paging.offset as usize).take(paging.limit as usize), total))
 }
 
-fn page(_call: &Call, items: impl Iterator<Item = Value>, total: impl Into<Value>) -> Response {
-    Json(json!({"items": items.collect::<Value>(), "total": total.into()})).into_response()
+fn page(call: &Call, items: impl Iterator<Item = Value>, total: impl Into<Value>) -> Response {
+    Json(json!({"items": items.map(|item| typed(call, item)).collect::<Value>(), "total": total.into()}))
+        .into_response()
 }
 
 /// An object as the API shows it: `id`, the fields that have a value, and `created_at`.

@@ -15,7 +15,7 @@ use crate::control::registration;
 use crate::control::store::draft::Draft;
 use crate::control::store::objects::{Kind, Provider};
 
-const SECRETS: [&str; 2] = ["client_secret", "cookie_secrets"];
+pub const SECRETS: [&str; 2] = ["client_secret", "cookie_secrets"];
 
 pub const METADATA: &str = "registration_metadata";
 

@@ -12,6 +12,7 @@ use super::{
     providers, revocations, users,
 };
 use crate::config::model;
+use crate::control::replication::reports::Reports;
 use crate::control::store::draft::Draft;
 use crate::control::store::objects::Scope;
 use Handler::{Custom, Get, List, StoredList, Stream, Write};
@@ -162,5 +163,5 @@ pub static ROUTES: &[Route] = routes! {
     GET "/proxy/v1/config" ["since"] ReadFeed "feed config" "The followers' feed, with secrets" Custom(boxed!(feed::config)) => Feed;
     GET "/proxy/v1/events" ReadFeed "feed events" "An event for each change" Stream(boxed!(feed::events)) => Nothing;
     POST "/proxy/v1/reports" Revoke "feed report" "A follower's sign-outs and new users"
-        Custom(boxed!(feed::report)), serde_json::Map<String, Value> => Receipt;
+        Custom(boxed!(feed::report)), Reports => Receipt;
 };

@@ -10,6 +10,18 @@ use crate::control::store::draft::Draft;
 use crate::control::store::objects::{Object, hash};
 use crate::control::store::state::State;
 
+/// Each kind of answer, with the place of the id of the object whose version it has.
+const VERSIONED: [(&str, &str); 8] = [
+    ("Provider", "/id"),
+    ("CreatedProvider", "/provider/id"),
+    ("Binding", "/id"),
+    ("Policy", "/binding_id"),
+    ("Role", "/binding_id"),
+    ("AccessGroup", "/binding_id"),
+    ("Revocation", "/id"),
+    ("ServiceAccount", "/id"),
+];
+
 /// It is a hash of the object, so every node gives the same, and so does a restored backup.
 fn of_object(state: &State, id: &str) -> Option<String> {
     let content = match state.object(id)? {
@@ -34,14 +46,15 @@ fn tag(content: &Value) -> String {
 
 /// The version of what a call answers with. A policy, a role and an access group have their binding's.
 pub fn of_answer(state: &State, call: &Call, answer: &Value) -> Option<String> {
-    let id = match call.operation.answer {
-        "User" => return Some(of_user(answer)),
-        "Policy" | "Role" | "AccessGroup" => answer.get("binding_id"),
-        "CreatedProvider" => answer.pointer("/provider/id"),
-        "Provider" | "Binding" | "Revocation" | "ServiceAccount" => answer.get("id"),
-        _ => None,
-    };
-    of_object(state, id?.as_str()?)
+    let kind = call.operation.answer;
+    match VERSIONED.iter().find(|(name, _)| *name == kind) {
+        Some((_, place)) => of_object(state, answer.pointer(place)?.as_str()?),
+        None => (kind == "User").then(|| of_user(answer)),
+    }
+}
+
+pub fn is_versioned(kind: &str) -> bool {
+    kind == "User" || VERSIONED.iter().any(|(name, _)| *name == kind)
 }
 
 /// The version of the innermost object in the call's path, if there is such an object.

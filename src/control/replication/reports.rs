@@ -18,7 +18,7 @@ const MAX_ENTRIES: usize = 1000;
 const LONGEST_SESSION: u64 = 3661 * 86_400_000;
 const CLOCK_SKEW: u64 = 60_000;
 
-#[derive(Default, Deserialize, Serialize)]
+#[derive(Default, Deserialize, schemars::JsonSchema, Serialize)]
 #[serde(default)]
 pub struct Reports {
     pub users: Vec<Sighting>,

@@ -182,9 +182,8 @@ pub enum Scope {
     ReadFeed,
     #[serde(rename = "sessions.revoke")]
     Revoke,
-    /// The first release cannot parse this, so it is stored only inside a [`Grant`].
+    // The first release cannot parse this, so it is stored only inside a `Grant`.
     #[serde(rename = "proxy_providers.read")]
-    #[schemars(description = "")]
     Read,
 }
 
@@ -268,7 +267,7 @@ pub struct Token {
 }
 
 /// An identity that was seen, as the `users` table and followers' reports have it.
-#[derive(Clone, Deserialize, PartialEq, Serialize)]
+#[derive(Clone, Deserialize, PartialEq, schemars::JsonSchema, Serialize)]
 pub struct User {
     pub issuer: String,
     pub user_id: String,

@@ -18,7 +18,7 @@ const BATCH: i64 = 500;
 const UNCONFIRMED_FOR: u64 = 86_400_000;
 
 /// A user who made a request, as followers report it.
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Deserialize, schemars::JsonSchema, Serialize)]
 pub struct Sighting {
     #[serde(flatten)]
     pub user: User,
