@@ -87,7 +87,9 @@ impl Store {
                 Some(stored) if !is_first_hand && stored.last_seen_at + UNCONFIRMED_FOR > now => {
                     stored.filled_from(seen)
                 }
-                _ => seen,
+                // An access token often lacks the address that the same user's session has.
+                Some(stored) => UserRow { user: with_gaps_filled(seen.user, &stored.user), ..seen },
+                None => seen,
             };
             let providers =
                 rows.remove(&id).into_iter().flat_map(|(_, providers)| providers).chain(provider_id);
@@ -142,15 +144,18 @@ impl Store {
     }
 }
 
+fn with_gaps_filled(user: User, other: &User) -> User {
+    User {
+        email: user.email.or_else(|| other.email.clone()),
+        name: user.name.or_else(|| other.name.clone()),
+        ..user
+    }
+}
+
 impl UserRow {
     /// Keeps what is known, and counts as a visit only if the report agrees with it.
     fn filled_from(self, seen: Self) -> Self {
-        let User { email, name, .. } = self.user;
-        let user = User {
-            email: email.or_else(|| seen.user.email.clone()),
-            name: name.or_else(|| seen.user.name.clone()),
-            ..seen.user.clone()
-        };
+        let user = with_gaps_filled(self.user, &seen.user);
         let agrees = seen.user.email.iter().all(|email| user.email.as_ref() == Some(email))
             && seen.user.name.iter().all(|name| user.name.as_ref() == Some(name));
         Self { user, last_seen_at: if agrees { seen.last_seen_at } else { self.last_seen_at }, ..self }
