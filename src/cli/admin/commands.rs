@@ -93,8 +93,11 @@ fn example(route: &Route) -> String {
         text => format!("{key}={text}"),
     };
     let body = route.example_body();
-    let words: Vec<String> = positional.chain(body.as_object().into_iter().flatten().map(field)).collect();
-    format!("portcullis admin {} {}", route.command, words.join(" "))
+    let start: Vec<String> =
+        ["portcullis admin".into(), route.command.into()].into_iter().chain(positional).collect();
+    let fields = body.as_object().into_iter().flatten().map(field);
+    // Each field has a line of its own, because a line that the help had to wrap could not be pasted.
+    Vec::from_iter([start.join(" ")].into_iter().chain(fields)).join(" \\\n    ")
 }
 
 fn flag(name: &'static str) -> Arg {
