@@ -21,9 +21,10 @@ CREATE INDEX users_by_email_key ON users (email_key);
 CREATE INDEX users_by_last_visit ON users (last_seen_at);
 
 -- The stored providers on whose bindings each user was seen.
-CREATE TABLE user_providers (
+-- The table is still there if a dump of the first format was restored over this one.
+CREATE TABLE IF NOT EXISTS user_providers (
     provider_id TEXT NOT NULL,
     user_id TEXT NOT NULL,
     PRIMARY KEY (provider_id, user_id)
 );
-CREATE INDEX user_providers_by_user ON user_providers (user_id);
+CREATE INDEX IF NOT EXISTS user_providers_by_user ON user_providers (user_id);
