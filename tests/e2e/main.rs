@@ -1,9 +1,9 @@
 //! The built binary, tested from outside against real peers. Run with `make test`, which installs them.
 
-mod admin;
 mod browser;
 mod ca_files;
 mod commands;
+mod control;
 mod decisions;
 mod edge;
 mod exhaustion;
@@ -21,18 +21,14 @@ mod login_journeys;
 mod manifests;
 mod mesh;
 mod minting;
-mod nodes;
 mod odd_paths;
 mod provider_answers;
 mod proxies;
 mod refresh;
-mod registration;
 mod resources;
-mod revocation;
 mod routes;
 mod scripts;
 mod serving;
-mod store;
 mod support;
 mod telemetry;
 mod tls;

@@ -30,13 +30,19 @@ fn every_route_needs_a_token_with_its_scope() {
     for (path, methods) in document["paths"].as_object().unwrap() {
         for (method, operation) in methods.as_object().unwrap() {
             let call = Call::to(api.port, &path.replace(['{', '}'], "")).method(&method.to_uppercase());
+            // A route that names no scope takes any token.
+            let needed = operation["security"][0]["token"][0].as_str();
             let (_, token) =
-                lacking.iter().find(|(scope, _)| operation["security"][0]["token"][0] == *scope).unwrap();
+                lacking.iter().find(|(scope, _)| needed.is_none_or(|name| name == *scope)).unwrap();
             let forged = format!("{}.{SECRET}", token.split_once('.').unwrap().0);
             let statuses =
                 [call.clone(), call.clone().bearer(&forged), call.clone().bearer(""), call.bearer(token)]
                     .map(|call| call.send().status);
-            assert_eq!(statuses, [401, 401, 401, 403], "{method} {path}");
+            assert_eq!(
+                statuses,
+                [401, 401, 401, if path == "/api/v1/whoami" { 200 } else { 403 }],
+                "{method} {path}"
+            );
             routes += 1;
         }
     }

@@ -1,12 +1,11 @@
 //! The same stories on SQLite and on PostgreSQL, and what is refused at start.
 
 use serde_json::{Value, json};
-use sqlx::Connection;
 
 use crate::support::admin::{Api, following};
 use crate::support::postgres::Postgres;
 use crate::support::process::{ROOT, free_port};
-use crate::support::{Gateway, Provider, RUNTIME, SECRET, Visitor, assert_has, eventually};
+use crate::support::{Gateway, Provider, SECRET, Visitor, assert_has, eventually};
 
 #[test]
 fn sqlite() {
@@ -30,18 +29,12 @@ fn all_stories(store: &str) {
 }
 
 fn sql(gateway: &Gateway, store: &str, statement: &'static str) -> Vec<String> {
-    sqlx::any::install_default_drivers();
     let url = if store.is_empty() {
         format!("sqlite://{}", gateway.path("portcullis.db").display())
     } else {
         store.into()
     };
-    RUNTIME.block_on(async {
-        let mut connection = sqlx::AnyConnection::connect(&url).await.unwrap();
-        let rows = sqlx::query_scalar(statement).fetch_all(&mut connection).await.unwrap();
-        connection.close().await.unwrap();
-        rows
-    })
+    crate::support::store::sql(&url, statement)
 }
 
 fn changes_take_effect_and_outlive_a_kill(gateway: &mut Gateway, api: &Api, provider: &Provider) {
@@ -219,7 +212,7 @@ fn an_unusable_database_is_left_alone(gateway: &mut Gateway, api: &Api, store: &
         &refusal(api.config(named, "").replace(SECRET, &SECRET.replace("AAEC", "BBEC"))),
         "another encryption key",
     );
-    sql(gateway, store, "UPDATE _sqlx_migrations SET version = 9999");
+    sql(gateway, store, "UPDATE _sqlx_migrations SET version = 9999 WHERE version = 1");
     assert_has(&refusal(api.config(store, "")), "from a newer release");
     if store.is_empty() {
         std::fs::remove_file(gateway.path("portcullis.db.key")).unwrap();
@@ -272,7 +265,7 @@ fn the_first_releases_database_and_cache_file_still_open() {
         );
         assert_has(gateway.get("/").navigating().send().header("location"), "client_id=web");
         if name == "old.db" {
-            let robot = api.with_token(include_str!("../fixtures/store-v1.token").trim());
+            let robot = api.with_token(include_str!("../../fixtures/store-v1.token").trim());
             assert_eq!([&robot.get("/users?q=banned")["total"], &robot.get("/audit")["total"]], [1, 7]);
             robot.create("/proxy-providers", json!({"name": "new"}));
         }

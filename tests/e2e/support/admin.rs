@@ -62,6 +62,36 @@ impl Api {
         self.expect(200, "GET", path, json!({}))
     }
 
+    #[track_caller]
+    pub fn total(&self, path: &str) -> u64 {
+        self.get(path)["total"].as_u64().unwrap()
+    }
+
+    /// One field of each item in a list.
+    #[track_caller]
+    pub fn each(&self, path: &str, field: &str) -> Vec<Value> {
+        self.get(path)["items"].as_array().unwrap().iter().map(|item| item[field].clone()).collect()
+    }
+
+    /// The `detail` of a refusal.
+    #[track_caller]
+    pub fn refusal(&self, status: u16, method: &str, path: &str, body: Value) -> String {
+        self.expect(status, method, path, body)["detail"].as_str().unwrap().into()
+    }
+
+    /// The warnings of a write that succeeds.
+    #[track_caller]
+    pub fn warnings(&self, method: &str, path: &str, body: Value) -> String {
+        let reply = self.send(method, path, body);
+        assert!(reply.status < 300, "{method} {path}: {}", reply.body);
+        reply.all("x-portcullis-warning").join("\n")
+    }
+
+    /// The API as a new service account.
+    pub fn as_account(&self, account: Value) -> Self {
+        self.with_token(&self.token_of(&self.create("/service-accounts", account)))
+    }
+
     /// Returns the new object's id.
     #[track_caller]
     pub fn create(&self, path: &str, body: Value) -> String {

@@ -17,6 +17,8 @@ pub struct Gateway {
     envoy: Option<Process>,
     pub folder: TempDir,
     pub environment: Vec<(&'static str, String)>,
+    /// The server's binary.
+    pub program: PathBuf,
 }
 
 impl Gateway {
@@ -35,6 +37,7 @@ impl Gateway {
             envoy: None,
             folder,
             environment: Vec::new(),
+            program: portcullis().get_program().into(),
         };
         gateway.configure(config);
         gateway
@@ -74,7 +77,7 @@ impl Gateway {
     /// Kills the server, if it runs, and starts it.
     pub fn restart(&mut self) {
         self.server = None;
-        let mut command = portcullis();
+        let mut command = std::process::Command::new(&self.program);
         command.args(["serve", "--config"]).arg(self.path("portcullis.yaml"));
         command.envs(self.environment.clone());
         self.server =

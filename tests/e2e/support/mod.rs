@@ -12,6 +12,7 @@ pub mod process;
 pub mod provider;
 pub mod proxy;
 pub mod signer;
+pub mod store;
 pub mod tls;
 pub mod visitor;
 
@@ -22,6 +23,7 @@ pub use client::Call;
 pub use gateway::Gateway;
 pub use provider::Provider;
 pub use signer::Signer;
+pub use store::Store;
 pub use visitor::Visitor;
 
 pub const SECRET: &str = "AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8=";

@@ -1,7 +1,8 @@
 //! A real PostgreSQL server with a folder of its own.
 
-use std::os::unix::fs::{MetadataExt, chown};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -62,12 +63,34 @@ impl Postgres {
         }
     }
 
+    /// Restarts it with a certificate and its key. From then on it takes no plain connection.
+    pub fn require_tls(&mut self, (certificate, key): (String, String)) {
+        self.stop();
+        for (name, text) in [
+            ("server.crt", certificate.as_str()),
+            ("server.key", &key),
+            ("postgresql.auto.conf", "ssl = on\n"),
+            ("pg_hba.conf", "hostssl all all 127.0.0.1/32 trust\n"),
+        ] {
+            let path = self.folder.path().join("data").join(name);
+            std::fs::write(&path, text).unwrap();
+            std::fs::set_permissions(&path, PermissionsExt::from_mode(0o600)).unwrap();
+            chown(&path, self.needs_other_user.then_some(NOBODY), None).unwrap();
+        }
+        self.resume();
+    }
+
+    /// Where Debian keeps the newest server's programs, which are not on the `PATH`.
+    pub fn programs() -> Option<PathBuf> {
+        let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten();
+        versions
+            .map(|version| version.unwrap().path().join("bin"))
+            .filter(|bin| bin.join("initdb").exists())
+            .max()
+    }
+
     fn command(&self, name: &str) -> Command {
-        let debian = std::fs::read_dir("/usr/lib/postgresql")
-            .into_iter()
-            .flatten()
-            .map(|version| version.unwrap().path().join("bin").join(name));
-        let mut command = Command::new(debian.filter(|path| path.exists()).max().unwrap_or(name.into()));
+        let mut command = Command::new(Self::programs().unwrap_or_default().join(name));
         command.current_dir(&self.folder);
         if self.needs_other_user {
             command.uid(NOBODY).gid(NOBODY);
