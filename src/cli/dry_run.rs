@@ -13,6 +13,8 @@ pub struct DryRun<'a> {
     pub method: &'a str,
     pub headers: Vec<(&'a str, &'a str)>,
     pub claims: Option<&'a Claims>,
+    /// The proxy's peer. If that is a load balancer, X-Forwarded-For counts as it does in a real request.
+    pub address: Option<&'a str>,
     pub source: Option<&'a str>,
     pub destination: Option<&'a str>,
 }
@@ -31,10 +33,19 @@ impl DryRun<'_> {
             authority: host.map_or(authority, |(_, host)| host),
             target: &target,
             headers: self.headers.into_iter().collect(),
-            peers: Peers { source: self.source, destination: self.destination, ..Peers::default() },
+            peers: Peers {
+                address: self.address.unwrap_or_default(),
+                source: self.source,
+                destination: self.destination,
+                ..Peers::default()
+            },
             ..Request::default()
         };
         let mode = Mode::DryRun { claims: self.claims };
         Ok(read(&decide(Input { snapshot, request: &request, now: clock::now(), mode }).await))
     }
+}
+
+pub fn check_address(text: &str) -> Result<String, &'static str> {
+    crate::request::parse_address(text).map(|_| text.into()).ok_or("expected an IP address such as 192.0.2.7")
 }

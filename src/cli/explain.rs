@@ -30,6 +30,9 @@ pub struct Options {
     /// Claims to take as if a good token had carried them
     #[arg(long, value_name = "JSON")]
     claims: Option<String>,
+    /// The client's IP address [default: unknown]
+    #[arg(long, value_name = "IP", value_parser = super::dry_run::check_address)]
+    address: Option<String>,
     /// The client's mTLS principal
     #[arg(long, value_name = "PRINCIPAL")]
     source: Option<String>,
@@ -60,6 +63,7 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
         method: &options.method,
         headers: headers.collect::<Option<_>>().context("a header must look like 'Name: value'")?,
         claims: claims.as_ref(),
+        address: options.address.as_deref(),
         source: options.source.as_deref(),
         destination: options.destination.as_deref(),
     };
@@ -78,6 +82,9 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
 fn as_json(decision: &Decision<'_>) -> serde_json::Value {
     let steps: Vec<_> =
         decision.log.trace.steps().iter().map(|(step, text)| json!({"step": step, "text": text})).collect();
+    let trials = decision.log.trials.iter().map(
+        |(policy, denial)| json!({"policy": policy, "reason": denial.reason.name(), "cause": denial.cause}),
+    );
     json!({
         "status": decision.status().as_u16(),
         "reason": decision.reason(),
@@ -88,6 +95,7 @@ fn as_json(decision: &Decision<'_>) -> serde_json::Value {
         "hooks": decision.log.trace.fact("hooks").unwrap_or(&json!([])),
         "minted": decision.log.trace.fact("minted"),
         "cause": decision.log.denial.as_ref().map(|denial| &denial.cause),
+        "trials": trials.collect::<Vec<_>>(),
         "steps": steps,
     })
 }

@@ -44,6 +44,7 @@ struct TestCase {
     #[serde(default)]
     headers: BTreeMap<String, String>,
     claims: Option<Claims>,
+    address: Option<String>,
     source: Option<String>,
     destination: Option<String>,
     expect: Expectation,
@@ -55,6 +56,7 @@ struct Expectation {
     status: u16,
     reason: Option<String>,
     policy: Option<String>,
+    trials: Option<Vec<String>>,
     route: Option<String>,
     hook: Option<String>,
     audience: Option<String>,
@@ -100,6 +102,10 @@ fn read_cases(options: &Options) -> Option<Vec<TestCase>> {
             "expected a URL such as https://app.example.com/path",
         );
     }
+    for (index, case) in cases.iter().flatten().enumerate() {
+        let address = case.address.as_deref().map(super::dry_run::check_address).transpose();
+        checker.accept(&KeyPath::ROOT.item(index).key("address"), address);
+    }
     let (report, _) = checker.finish();
     write!(io::stderr(), "{report}").ok();
     cases.filter(|_| !report.has_errors())
@@ -112,6 +118,7 @@ impl TestCase {
             method: self.method.as_deref().unwrap_or("GET"),
             headers: self.headers.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect(),
             claims: self.claims.as_ref(),
+            address: self.address.as_deref(),
             source: self.source.as_deref(),
             destination: self.destination.as_deref(),
         }
@@ -135,7 +142,7 @@ impl TestCase {
                 .trace
                 .steps()
                 .iter()
-                .filter(|(step, _)| matches!(*step, "route" | "hook" | "mint"));
+                .filter(|(step, _)| matches!(*step, "trial" | "route" | "hook" | "mint"));
             for (step, text) in later_steps {
                 writeln!(out, "        {step:<10} {text}")?;
             }
@@ -161,6 +168,11 @@ impl Expectation {
             ("status", Some(self.status.to_string()), Some(decision.status().as_str().to_owned())),
             ("reason", self.reason.clone(), Some(decision.reason().into())),
             ("policy", self.policy.clone(), decision.log.policy.map(String::from)),
+            (
+                "trials",
+                self.trials.as_ref().map(|names| json!(names).to_string()),
+                Some(decision.log.trials.iter().map(|(name, _)| *name).collect::<Value>().to_string()),
+            ),
             ("route", self.route.clone(), decision.log.trace.fact("route").and_then(text)),
             ("hook", self.hook.clone(), (!hooks.is_empty()).then(|| hooks.join(", "))),
             ("audience", self.audience.clone(), minted("aud").and_then(text)),

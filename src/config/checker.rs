@@ -9,7 +9,8 @@ use url::Url;
 use super::fault::{Fault, KeyPath, Report, Severity};
 use super::text::{self, SyntaxError};
 use super::tree::{self, Node};
-use super::values::Secret;
+use super::values::{Network, Secret};
+use crate::request::Networks;
 
 const MAX_CONFIGURATION: u64 = 64 << 20;
 const MAX_NAMED_FILE: u64 = 1 << 20;
@@ -103,6 +104,19 @@ impl Checker {
         } else if names.iter().any(|name| name.trim().is_empty()) {
             self.error(at, "a value in the list is empty");
         }
+    }
+
+    pub fn networks(&mut self, at: &KeyPath, written: &[Network]) -> Networks {
+        for (index, Network(network)) in written.iter().enumerate() {
+            if network.trunc() != *network {
+                let (whole, one) = (network.trunc(), network.addr());
+                self.warn(
+                    &at.item(index),
+                    format!("`{network}` covers all of {whole}; write that, or `{one}` for one address"),
+                );
+            }
+        }
+        Networks::new(written.iter().map(|network| network.0))
     }
 
     pub(super) fn mark_unreadable(&mut self, at: &KeyPath) {

@@ -46,6 +46,16 @@ pub async fn authorize<'a>(
         Ok(caller) => (Some(caller), None),
         Err(failure) => (None, Some(failure)),
     };
+    if matched.policies.has_trials() {
+        let identity = caller.as_ref().map(|caller| &*caller.identity);
+        let why_anonymous = why_anonymous.as_ref().map(|failure| &failure.denial);
+        log.trials = target.test(identity, &mut log.trace, |subject, _| {
+            target.vhost.binding.try_trials(&matched.policies, subject, why_anonymous)
+        });
+        for (name, Denial { reason, cause, .. }) in &log.trials {
+            log.trace.note("trial", || format!("`{name}` would refuse with {}: {cause}", reason.name()));
+        }
+    }
     let mut granted = Granted { caller, route: matched.route, cookies, ..Granted::default() };
     let outcome = check(target, &matched.policies, why_anonymous, &mut granted, log).await;
     enforce(target, matched, outcome, granted, log)
@@ -158,6 +168,7 @@ async fn ask_hook<'a>(
     let credentials: Vec<&str> = own.into_iter().chain(request.headers.all("authorization")).collect();
     let hook_request = HookRequest {
         request,
+        client_address: target.address().map(|address| address.to_string()),
         headers: labels.chain(binding.headers.for_hook(identity, &binding.domain_roles(identity))).collect(),
         is_forged: &|name| binding.headers.is_forged(name),
         credential: &credentials.join("\n"),

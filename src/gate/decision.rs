@@ -7,7 +7,7 @@ use http::StatusCode;
 use super::forward::Allowed;
 use super::log_entry::LogEntry;
 use crate::reply::{Denial, HeaderChanges, Response};
-use crate::request::Request;
+use crate::request::{Networks, Request};
 use crate::snapshot::VirtualHost;
 use crate::telemetry::Record;
 
@@ -32,9 +32,9 @@ impl<'a> Decision<'a> {
     }
 
     /// Turns an allowing decision into a refusal, for a proxy that could not carry it out safely.
-    pub fn overrule(&mut self, denial: Denial) {
+    pub fn overrule(&mut self, denial: Denial, request: &Request<'_>) {
         let fixed = self.vhost.map_or(&[][..], |vhost| vhost.binding.headers.for_client());
-        self.respond_instead(denial.problem().with_fixed_headers(fixed));
+        self.respond_instead(denial.problem_for(request.id).with_fixed_headers(fixed));
         self.log.denial = Some(denial);
     }
 
@@ -85,14 +85,17 @@ impl<'a> Decision<'a> {
     pub fn record<'r>(
         &'r self,
         request: &'r Request<'r>,
+        load_balancers: &'r Networks,
         time: SystemTime,
         duration: Duration,
     ) -> Record<'r> {
         let waived = self.log.denial.as_ref().filter(|_| self.is_allowed());
         Record {
             request,
+            load_balancers,
             time,
             duration,
+            trials: &self.log.trials,
             binding: self.binding_name(),
             policy: self.log.policy,
             user: self.user(),

@@ -66,7 +66,7 @@ fn describe(
     let mut response = match request.is_navigation() || matches!(refusal.remedy, Remedy::RetryLogin(_)) {
         true => snapshot.branding.notice(denial.status, &error_page(request, vhost, refusal)),
         false if request.is_grpc() => denial.one_line(),
-        false => denial.problem(),
+        false => denial.problem_for(request.id),
     };
     for (name, value) in &denial.headers {
         response = response.with(name.clone(), value.clone());

@@ -30,6 +30,8 @@ pub struct LogEntry<'a> {
     pub identity: Option<Arc<Identity>>,
     /// Why the request was refused or, under `enforce: false`, would have been.
     pub denial: Option<Denial>,
+    /// The trial policies that would have refused it.
+    pub trials: Vec<(&'a str, Denial)>,
     pub hook_calls: Vec<(&'a str, Outcome)>,
     pub trace: Trace,
 }

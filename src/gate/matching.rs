@@ -7,7 +7,7 @@ use serde_json::json;
 use super::log_entry::LogEntry;
 use super::refusal::{Refusal, Refused};
 use super::target::Target;
-use crate::policy::{MatchedPolicies, Resource, Route};
+use crate::policy::{Filters, MatchedPolicies, Resource, Route};
 use crate::reply::{Denial, Reason};
 use crate::request::is_token;
 use crate::request::path::{self, Readings};
@@ -65,7 +65,8 @@ pub fn match_policies<'a, 'p>(
 ) -> Result<Matched<'a, 'p>, Refused<'a>> {
     let (request, binding, RequestPath { readings, resource, .. }) =
         (target.request, &target.vhost.binding, path);
-    let policies = binding.pick(readings, request.method, &mut log.trace);
+    let filters = Filters { method: request.method, address: &|| target.address() };
+    let policies = binding.pick(readings, filters, &mut log.trace);
     log.policy = policies.leading().map(|rule| rule.name.as_str());
 
     let passes_preflights = binding.allow_preflight || (resource.is_some() && readings.len() == 1);
@@ -79,6 +80,7 @@ pub fn match_policies<'a, 'p>(
             None => format!("`{}`", route.name),
         });
     }
-    let preflight = preflight_for.and_then(|asked| binding.preflight(&policies, readings, asked));
+    let preflight = preflight_for
+        .and_then(|method| binding.preflight(&policies, readings, Filters { method, ..filters }));
     Ok(Matched { policies, preflight, route, resource: *resource })
 }

@@ -29,7 +29,7 @@ pub use target::Input;
 
 use crate::clock;
 use crate::reply::Denial;
-use crate::request::Request;
+use crate::request::{Networks, Request};
 use crate::snapshot::Snapshot;
 use crate::telemetry::Telemetry;
 
@@ -77,7 +77,8 @@ impl Gate {
     pub fn refuse(&self, denial: Denial) -> Decision<'static> {
         let (decision, request) = (Decision::refusing(denial), Request::default());
         let logged = self.snapshot().server.decision_log;
-        self.telemetry.record(&decision.record(&request, clock::now(), Duration::ZERO), logged);
+        self.telemetry
+            .record(&decision.record(&request, Networks::NONE, clock::now(), Duration::ZERO), logged);
         decision
     }
 
@@ -100,8 +101,10 @@ impl Gate {
         if !decision.is_allowed() && request.is_grpc() {
             decision.add_grpc_status();
         }
-        self.telemetry
-            .record(&decision.record(request, now, started.elapsed()), snapshot.server.decision_log);
+        self.telemetry.record(
+            &decision.record(request, &snapshot.load_balancers, now, started.elapsed()),
+            snapshot.server.decision_log,
+        );
         encode(decision)
     }
 }

@@ -48,6 +48,13 @@ impl<'a> std::ops::Deref for Target<'a> {
     }
 }
 
+impl Input<'_> {
+    /// It is worked out anew for each use, since most requests have none.
+    pub fn address(&self) -> Option<std::net::IpAddr> {
+        self.request.client_address(&self.snapshot.load_balancers)
+    }
+}
+
 impl Target<'_> {
     /// Runs `check` on what conditions may see of this request and `identity`.
     pub fn test<T>(
@@ -58,7 +65,8 @@ impl Target<'_> {
     ) -> T {
         let (host, domain_roles) =
             (self.host.as_deref().unwrap_or_default(), &self.vhost.binding.domain_roles(identity));
-        check(&Subject { request: self.request, host, identity, domain_roles }, trace)
+        let (request, load_balancers) = (self.request, &*self.snapshot.load_balancers);
+        check(&Subject { request, load_balancers, host, identity, domain_roles }, trace)
     }
 
     /// The session in the request's cookies. It may have ended or been revoked.

@@ -82,7 +82,7 @@ fn message(question: &HookCall<'_>) -> CheckRequest {
         raw_body: body,
         ..HttpRequest::default()
     };
-    let source = question.client_address.map(|address| {
+    let source = question.client_address.as_deref().map(|address| {
         let socket = SocketAddress { address: address.into(), ..SocketAddress::default() };
         Peer {
             address: Some(Address { address: Some(address::Address::SocketAddress(socket)) }),

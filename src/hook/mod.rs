@@ -57,6 +57,7 @@ struct AnswerCache {
 /// What the pipeline knows of a request beyond the request itself.
 pub struct HookRequest<'a> {
     pub request: &'a Request<'a>,
+    pub client_address: Option<String>,
     /// The binding, policy and route, and the verified identity.
     pub headers: Vec<(&'a str, String)>,
     pub is_forged: &'a (dyn Fn(&str) -> bool + Sync),
@@ -70,7 +71,7 @@ struct HookCall<'a> {
     scheme: &'a str,
     authority: &'a str,
     target: &'a str,
-    client_address: Option<&'a str>,
+    client_address: Option<String>,
     headers: Vec<(&'a str, String)>,
     body: Option<Vec<u8>>,
 }
@@ -158,7 +159,7 @@ impl Hook {
     }
 
     fn question<'a>(&'a self, hook_request: HookRequest<'a>) -> Result<HookCall<'a>, Denial> {
-        let HookRequest { request, mut headers, is_forged, .. } = hook_request;
+        let HookRequest { request, client_address, mut headers, is_forged, .. } = hook_request;
         let chosen = self.request_headers.iter().filter(|name| !is_forged(name));
         headers.extend(
             chosen.flat_map(|name| request.headers.all(name).map(|value| (name.as_str(), value.to_owned()))),
@@ -178,7 +179,7 @@ impl Hook {
             scheme: if request.scheme == "https" { "https" } else { "http" },
             authority: request.authority,
             target: if self.sends_query { request.target } else { request.bare_path() },
-            client_address: self.sends_client_address.then_some(request.peers.client_address),
+            client_address: client_address.filter(|_| self.sends_client_address),
             headers,
             body,
         };
@@ -245,7 +246,7 @@ impl HookCall<'_> {
         let own = self.headers.iter().map(|(name, value)| (*name, value.as_str()));
         forwarded
             .into_iter()
-            .chain(self.client_address.map(|address| ("x-forwarded-for", address)))
+            .chain(self.client_address.as_deref().map(|address| ("x-forwarded-for", address)))
             .chain(own)
     }
 

@@ -146,7 +146,18 @@ pub enum EmailTrust {
     Always,
 }
 
+/// The claims that an identity's fields come from, as the log names them.
+pub struct Sources {
+    pub email: String,
+    pub groups: String,
+    pub roles: String,
+    pub scopes: String,
+    pub tenant: String,
+    pub authz_version: String,
+}
+
 pub struct Mapping {
+    sources: Arc<Sources>,
     issuer: Arc<str>,
     user: Template,
     email: Template,
@@ -185,7 +196,20 @@ impl Mapping {
             session_id,
         } = written;
         let at = at.key("claims");
+        let label = |written: &Option<TextOrList>, default: &str| match written {
+            Some(TextOrList::Text(name)) => name.clone(),
+            Some(TextOrList::List(segments)) => segments.join("."),
+            None => default.into(),
+        };
         Self {
+            sources: Arc::new(Sources {
+                email: label(email, "email"),
+                groups: label(groups, "groups"),
+                roles: label(roles, "roles"),
+                scopes: label(scopes, "scope"),
+                tenant: label(tenant, "tenant"),
+                authz_version: label(authz_version, "authz_version"),
+            }),
             issuer,
             user: Template::compile(user.as_ref(), "sub", &at.key("user"), checker),
             email: Template::compile(email.as_ref(), "email", &at.key("email"), checker),
@@ -223,6 +247,7 @@ impl Mapping {
 
     pub fn identity(&self, mut claims: Claims) -> Result<Identity, Denial> {
         let believes_email = self.email_is_believed(&claims);
+        let has_unverified_email = !believes_email && self.email.fill_all(&claims).is_some();
         if !believes_email {
             self.remove_email(&mut claims)?;
         }
@@ -236,6 +261,8 @@ impl Mapping {
                 Reason::InvalidToken.because("the claim that names the user is missing or empty")
             })?,
             email: self.email.fill_all(&claims).filter(|_| believes_email),
+            has_unverified_email,
+            sources: self.sources.clone(),
             name: self.name.fill_some(&claims),
             groups: (!self.groups_were_left_out(&claims)).then(|| items(self.groups.find(&claims))),
             roles: items(self.roles.find(&claims)),
@@ -259,6 +286,7 @@ impl Mapping {
 
     pub fn claims_read(&self) -> ClaimsRead {
         let Self {
+            sources: _,
             issuer: _,
             email_trust: _,
             user,

@@ -16,7 +16,7 @@ use std::sync::atomic::AtomicU64;
 use serde_json::Value;
 
 pub use cache::TokenCache;
-pub use claims::{ClaimName, EmailTrust, Mapping};
+pub use claims::{ClaimName, EmailTrust, Mapping, Sources};
 pub use claims_read::ClaimsRead;
 pub use fingerprint::{Fingerprint, fingerprint};
 pub use issuer::{Issuer, Issuers};
@@ -33,6 +33,8 @@ pub struct Identity {
     pub user: String,
     /// Never an address that the provider marked as unverified.
     pub email: Option<String>,
+    /// It had an address, which was dropped.
+    pub has_unverified_email: bool,
     pub name: Option<String>,
     /// `None` when the token says that its groups were left out.
     pub groups: Option<Vec<String>>,
@@ -52,6 +54,7 @@ pub struct Identity {
     pub issued_at: u64,
     /// When and for which providers the control plane was told of this user.
     pub reported: AtomicU64,
+    pub sources: Arc<Sources>,
     claims: Packed,
 }
 

@@ -1,6 +1,5 @@
 //! One protected host: which policies a request falls under, and whether it meets them.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -10,7 +9,7 @@ use super::Subject;
 use super::Trace;
 use super::conditions::Conditions;
 use super::headers::HeaderRules;
-use super::pattern::fold_case;
+use super::matching::{MatchedPolicies, MatchedPolicy, denied_by};
 use super::rank::Tier;
 use super::resource::Resource;
 use super::routes::Routes;
@@ -47,115 +46,50 @@ pub struct Binding {
     pub(super) roles_by_group: HashMap<String, Vec<String>>,
 }
 
-/// The policies that the readings of a path picked, in priority order. Never empty.
-pub struct MatchedPolicies<'b, 'r>(SmallVec<[MatchedPolicy<'b, 'r>; 1]>);
-
-struct MatchedPolicy<'b, 'r> {
-    rule: &'b Rule,
-    paths: SmallVec<[Cow<'r, str>; 1]>,
-}
-
-impl<'b, 'r> MatchedPolicies<'b, 'r> {
-    /// The policy to name in the log. That is a `deny` if there is one, or the first that needs an identity, or else the first.
-    pub fn leading(&self) -> Option<&'b Rule> {
-        let first_with = |action| self.rules().find(|rule| rule.action == action);
-        first_with(Action::Deny).or_else(|| first_with(Action::Authenticate)).or_else(|| self.rules().next())
-    }
-
-    pub fn rules(&self) -> impl Iterator<Item = &'b Rule> {
-        self.0.iter().map(|pick| pick.rule)
-    }
-
-    fn guarded(&self) -> impl Iterator<Item = &MatchedPolicy<'b, 'r>> {
-        self.0.iter().filter(|pick| pick.rule.action == Action::Authenticate)
-    }
-
-    pub fn refusal(&self) -> Result<(), Denial> {
-        match self.rules().find(|rule| rule.action == Action::Deny) {
-            Some(rule) => Err(Reason::DeniedByPolicy.because(format!("`{}` denies this request", rule.name))),
-            None => Ok(()),
-        }
-    }
-}
-
 impl Binding {
-    pub fn pick<'r>(
-        &self,
-        readings: &'r [Cow<'_, str>],
-        method: &str,
-        trace: &mut Trace,
-    ) -> MatchedPolicies<'_, 'r> {
-        let mut matched = MatchedPolicies(SmallVec::new());
-        for reading in readings {
-            // Scripts get the folded path too, or `/ADMIN` would slip past a test for `/admin`.
-            let path = if self.ignore_case { fold_case(reading) } else { Cow::from(reading.as_ref()) };
-            let rule = self.first_rule(&path, |rule| rule.methods.include(method));
-            if trace.is_on() {
-                self.trace_pick(&path, method, rule, trace);
-            }
-            match matched.0.iter_mut().find(|pick| std::ptr::eq(pick.rule, rule)) {
-                Some(pick) => pick.paths.push(path),
-                None => matched.0.push(MatchedPolicy { rule, paths: SmallVec::from_buf([path]) }),
-            }
-        }
-        matched.0.sort_unstable_by_key(|pick| pick.rule.rank);
-        matched
-    }
-
-    fn first_rule(&self, path: &str, accept: impl Fn(&Rule) -> bool) -> &Rule {
-        let global =
-            self.global.first(path, |rule| accept(rule) && !self.skipped_globals.contains(&rule.name));
-        let found = self.own.first(path, &accept).into_iter().chain(global);
-        found.min_by_key(|rule| rule.rank).unwrap_or(&self.default)
-    }
-
-    fn trace_pick(&self, path: &str, method: &str, picked: &Rule, trace: &mut Trace) {
-        trace.reach(picked.rank);
-        trace.note("path", || format!("read as {path}"));
-        let mut earlier: Vec<&Rule> = self.rules().filter(|rule| rule.rank < picked.rank).collect();
-        earlier.sort_by_key(|rule| rule.rank);
-        for rule in earlier {
-            let fits_path = std::ptr::eq(self.first_rule(path, |other| std::ptr::eq(other, rule)), rule);
-            let why = if fits_path {
-                format!("it does not cover {method}")
-            } else {
-                format!("the path is not {}", rule.pattern)
-            };
-            trace.note("policy", || format!("passed over `{}`: {why}", rule.name));
-        }
-        trace.note("policy", || format!("picked `{}`: {}", picked.name, picked.action.name()));
-    }
-
-    /// The exceptions and policies in force here, global ones too.
+    /// The exceptions and policies here, global ones and trials too.
     pub fn rules(&self) -> impl Iterator<Item = &Rule> {
         let global = self.global.rules.iter().filter(|rule| !self.skipped_globals.contains(&rule.name));
         self.own.rules.iter().chain(global).map(Arc::as_ref)
     }
 
-    /// The picks under which a CORS preflight passes, if it may. Under `default_action: deny` no
-    /// policy may name OPTIONS at all, and then the method that is asked about speaks for it.
-    pub fn preflight<'b, 'r>(
-        &'b self,
-        own: &MatchedPolicies<'b, '_>,
-        readings: &'r [Cow<'_, str>],
-        asked_method: &str,
-    ) -> Option<MatchedPolicies<'b, 'r>> {
-        let mut denials = own.rules().filter(|rule| rule.action == Action::Deny).peekable();
-        let method = if denials.peek().is_some() { asked_method } else { "OPTIONS" };
-        let may_pass = denials.all(|rule| std::ptr::eq(rule, &self.default));
-        may_pass
-            .then(|| self.pick(readings, method, &mut Trace::default()))
-            .filter(|matched| matched.refusal().is_ok())
+    fn enforced_rules(&self) -> impl Iterator<Item = &Rule> {
+        self.rules().filter(|rule| !rule.is_trial)
+    }
+
+    /// Each matched trial that would have refused the request, with its denial.
+    pub fn try_trials<'b>(
+        &self,
+        matched: &MatchedPolicies<'b, '_>,
+        subject: &Subject<'_>,
+        why_anonymous: Option<&Denial>,
+    ) -> Vec<(&'b str, Denial)> {
+        let refusal = |MatchedPolicy { rule, paths }: &MatchedPolicy<'b, '_>| {
+            let denial = match (rule.action, why_anonymous) {
+                (Action::Allow, _) => return None,
+                (Action::Deny, _) => denied_by(rule),
+                (Action::Authenticate, Some(denial)) if self.asks_for_user(rule) => denial.clone(),
+                (Action::Authenticate, _) => {
+                    let mut untraced = Trace::default();
+                    let of_binding = self.conditions.check(subject, &[], &mut untraced);
+                    of_binding.and_then(|()| rule.conditions.check(subject, paths, &mut untraced)).err()?
+                }
+            };
+            Some((rule.name.as_str(), denial))
+        };
+        matched.trials.iter().filter_map(refusal).collect()
+    }
+
+    pub fn needs_identity(&self, matched: &MatchedPolicies<'_, '_>) -> bool {
+        matched.guarded().any(|pick| self.asks_for_user(pick.rule))
     }
 
     /// A policy that asks only for a peer needs no user, unless the binding asks something of users.
-    pub fn needs_identity(&self, matched: &MatchedPolicies<'_, '_>) -> bool {
-        matched.guarded().any(|MatchedPolicy { rule, .. }| {
-            rule.conditions.is_empty()
-                || rule.conditions.concern_users()
-                || self.conditions.concern_users()
-                || !self.access_groups.is_empty()
-        })
+    fn asks_for_user(&self, rule: &Rule) -> bool {
+        rule.conditions.is_empty()
+            || rule.conditions.concern_users()
+            || self.conditions.concern_users()
+            || !self.access_groups.is_empty()
     }
 
     /// The hooks to ask, each once and with the policy that it is asked for.
@@ -172,12 +106,12 @@ impl Binding {
 
     /// Every hook that some request here may go to, perhaps more than once.
     pub fn hook_names(&self) -> impl Iterator<Item = &str> {
-        self.rules().filter_map(|rule| rule.hook.as_deref()).chain(self.hook.as_deref())
+        self.enforced_rules().filter_map(|rule| rule.hook.as_deref()).chain(self.hook.as_deref())
     }
 
     /// What its scripts and `claim_headers` read, beside the fields of the identity.
     pub fn claims_read(&self) -> ClaimsRead {
-        let by_scripts = self.rules().flat_map(|rule| rule.conditions.claims_read());
+        let by_scripts = self.enforced_rules().flat_map(|rule| rule.conditions.claims_read());
         by_scripts.fold(self.headers.claims_read(), ClaimsRead::union)
     }
 
@@ -230,7 +164,7 @@ impl Binding {
         }
     }
 
-    /// Only `require_principals`: a preflight is excused from having a user, not from its peer.
+    /// Only `require_principals` and `require_networks`: a preflight is excused from having a user, not from its peer.
     pub fn check_peer(
         &self,
         matched: &MatchedPolicies<'_, '_>,

@@ -8,11 +8,12 @@ use globset::{GlobBuilder, GlobSet};
 use serde_json::Value;
 
 use super::script::Script;
-use super::{Subject, Trace};
+use super::{Subject, Trace, evidence};
 use crate::config::{Checker, KeyPath, closest, model};
 use crate::identity::ClaimsRead;
 use crate::jwt::scalar_text;
 use crate::reply::{Denial, Reason};
+use crate::request::Networks;
 
 /// All of them must hold.
 #[derive(Default)]
@@ -39,6 +40,7 @@ enum Test {
     AnyTenant,
     MinAuthzVersion(i64),
     Principal(GlobSet),
+    Network(Networks),
     Script(Box<Script>),
 }
 
@@ -50,6 +52,10 @@ impl Conditions {
         checker: &mut Checker,
     ) -> Self {
         let mut conditions = Self::default();
+        let networks = written.require_networks.map(|list| {
+            let texts: Vec<String> = list.iter().map(|network| network.0.to_string()).collect();
+            (texts, checker.networks(&at.key("require_networks"), list))
+        });
         let mut add =
             |key, wanted: Option<&Vec<String>>, test: &dyn Fn(&[String]) -> Result<Test, String>| {
                 if let Some(wanted) = wanted {
@@ -61,6 +67,9 @@ impl Conditions {
         let attributes = written.require_attributes;
         let pairs =
             attributes.map(|pairs| pairs.iter().map(|(name, value)| format!("{name}={value}")).collect());
+        if let Some((texts, networks)) = &networks {
+            add("require_networks", Some(texts), &|_| Ok(Test::Network(networks.clone())));
+        }
         add("require_any_group", written.require_any_group, &|names| Ok(Test::AnyGroup(set(names))));
         add("require_all_groups", written.require_all_groups, &|_| Ok(Test::AllGroups));
         add("require_roles", written.require_roles, &|_| Ok(Test::AnyRole));
@@ -128,6 +137,7 @@ impl Conditions {
                 test,
                 Test::AnyIssuer
                     | Test::Principal(_)
+                    | Test::Network(_)
                     | Test::AllScopes
                     | Test::AnyScope
                     | Test::MinAuthzVersion(_)
@@ -148,7 +158,8 @@ impl Conditions {
 
     /// Only the conditions on the connection, for where there is no user to ask about.
     pub fn check_peer(&self, subject: &Subject<'_>, trace: &mut Trace) -> Result<(), Denial> {
-        let mut on_peer = self.0.iter().filter(|condition| matches!(condition.test, Test::Principal(_)));
+        let mut on_peer =
+            self.0.iter().filter(|condition| matches!(condition.test, Test::Principal(_) | Test::Network(_)));
         on_peer.try_for_each(|condition| condition.check(subject, &[], trace))
     }
 }
@@ -168,12 +179,18 @@ impl Condition {
             _ if self.key == ACCESS_GROUPS => Reason::NotInAccessGroups,
             _ => Reason::ConditionFailed,
         };
-        Err(reason.because(format!("{self} does not hold")))
+        Err(reason.because(match evidence::describe(self.key, &self.wanted, subject) {
+            Some(evidence) => format!("{self} does not hold; {evidence}"),
+            None => format!("{self} does not hold"),
+        }))
     }
 
     fn holds(&self, subject: &Subject<'_>, paths: &[Cow<'_, str>]) -> Result<bool, Denial> {
         if let Test::Principal(globs) = &self.test {
             return Ok(subject.request.peers.source.is_some_and(|principal| globs.is_match(principal)));
+        }
+        if let Test::Network(networks) = &self.test {
+            return Ok(subject.address().is_some_and(|address| networks.contains(address)));
         }
         let Some(identity) = subject.identity else { return Ok(false) };
         let groups = || {
@@ -207,7 +224,7 @@ impl Condition {
                 let version = identity.authz_version.as_ref().and_then(scalar_text);
                 version.and_then(|text| text.parse::<i64>().ok()).is_some_and(|version| version >= *least)
             }
-            Test::Principal(_) => false,
+            Test::Principal(_) | Test::Network(_) => false,
             Test::Script(script) => {
                 if script.reads("groups") {
                     groups()?;

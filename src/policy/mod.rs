@@ -3,10 +3,12 @@
 mod binding;
 mod compile;
 mod conditions;
+mod evidence;
 mod headers;
 mod index;
 mod limits;
 mod lookalikes;
+mod matching;
 mod names;
 mod overlap;
 mod pattern;
@@ -20,10 +22,11 @@ mod subject;
 mod table;
 mod trace;
 
-pub use binding::{Binding, MatchedPolicies, StoredAs};
+pub use binding::{Binding, StoredAs};
 pub use compile::Globals;
 pub use headers::{OVERRIDES, header_name};
 pub use limits::{Breach, Limits};
+pub use matching::{Filters, MatchedPolicies};
 pub use names::parse_hostname;
 pub use rank::Rank;
 pub use resource::{METADATA_PATH, Resource};

@@ -10,13 +10,17 @@ use super::rank::{Rank, Tier};
 use super::script::Script;
 use crate::config::model::{self, Action};
 use crate::config::{Checker, KeyPath, TextOrList};
-use crate::request::is_token;
+use crate::request::{Networks, is_token};
 
 pub struct Rule {
     pub name: String,
     pub pattern: String,
     pub action: Action,
     pub methods: Methods,
+    /// `None` where it is for every client.
+    pub networks: Option<Box<Networks>>,
+    /// It decides nothing, and only logs what it would refuse.
+    pub is_trial: bool,
     pub conditions: Conditions,
     pub hook: Option<String>,
     pub rank: Rank,
@@ -51,7 +55,24 @@ impl Rule {
                 );
             }
         }
+        if !written.enforce && written.hook.is_some() {
+            checker.warn(
+                &at.key("hook"),
+                "a policy with `enforce: false` asks no hook, so only its conditions are tried",
+            );
+        } else if !written.enforce && written.action == Action::Allow {
+            let message = "a policy with `enforce: false` only logs what it would refuse, and `action: allow` refuses nothing";
+            checker.warn(&at.key("enforce"), message);
+        }
+        if written.from_networks.as_ref().is_some_and(Vec::is_empty) {
+            checker.error(&at.key("from_networks"), "the list is empty; add a network, or remove the key");
+        }
         Self {
+            networks: written
+                .from_networks
+                .as_ref()
+                .map(|list| checker.networks(&at.key("from_networks"), list).into()),
+            is_trial: !written.enforce,
             name: written.name.clone().unwrap_or_else(|| written.path_pattern.clone()),
             pattern: written.path_pattern.clone(),
             action: written.action,
@@ -74,6 +95,8 @@ impl Rule {
             pattern: pattern.into(),
             action,
             methods: Methods::Any,
+            networks: None,
+            is_trial: false,
             conditions: Conditions::default(),
             hook: None,
             rank,
@@ -171,8 +194,10 @@ impl RuleSet {
     /// An earlier rule, among those that `accept` takes, that matches every request that `covered` does. If several rules
     /// together cover the alternatives of its pattern, this returns the last of them.
     pub fn covering(&self, (covered, pattern): &Parsed, accept: impl Fn(&Rule) -> bool) -> Option<&Rule> {
-        let fits =
-            |rule: &Rule| rule.rank < covered.rank && rule.methods.cover(&covered.methods) && accept(rule);
+        let fits = |rule: &Rule| {
+            let is_for_all = rule.networks.is_none() && !rule.is_trial;
+            rule.rank < covered.rank && is_for_all && rule.methods.cover(&covered.methods) && accept(rule)
+        };
         let cover = |segments: &Vec<_>| {
             self.index.first_covering(segments, |id| self.rules.get(id).is_some_and(|r| fits(r)))
         };

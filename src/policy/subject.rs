@@ -1,12 +1,19 @@
 //! What conditions are tested against.
 
 use crate::identity::Identity;
-use crate::request::Request;
+use crate::request::{Networks, Request};
 
 pub struct Subject<'a> {
     pub request: &'a Request<'a>,
+    pub load_balancers: &'a Networks,
     pub host: &'a str,
     /// `None` where the decision needs none; conditions on users then fail.
     pub identity: Option<&'a Identity>,
     pub domain_roles: &'a [&'a str],
+}
+
+impl Subject<'_> {
+    pub fn address(&self) -> Option<std::net::IpAddr> {
+        self.request.client_address(self.load_balancers)
+    }
 }

@@ -198,13 +198,21 @@ impl Denial {
 
     /// RFC 9457.
     pub fn problem(&self) -> Response {
+        self.problem_for("")
+    }
+
+    /// With the id by which the decision log's line is found, if there is one.
+    pub fn problem_for(&self, request_id: &str) -> Response {
         let status = self.status;
-        let body = json!({
+        let mut body = json!({
             "title": status.canonical_reason(),
             "status": status.as_u16(),
             "reason": self.reason.name(),
             "detail": self.detail(),
         });
+        if let Some(members) = body.as_object_mut().filter(|_| !request_id.is_empty()) {
+            members.insert("request_id".into(), super::clip(request_id, 128).into());
+        }
         Response::new(status, "application/problem+json", body.to_string())
     }
 

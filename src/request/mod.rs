@@ -1,5 +1,6 @@
 //! A request as every transport hands it over, and the parsing of its host, path and cookies.
 
+mod address;
 pub mod cookies;
 pub mod host;
 mod origin;
@@ -7,6 +8,7 @@ pub mod path;
 
 use std::borrow::Cow;
 
+pub use address::{Networks, parse_address};
 pub use origin::{Origin, encode_component, is_local_path};
 
 /// The request to decide. It borrows from the wire message, and has no `Debug`: it holds secrets.
@@ -49,7 +51,8 @@ pub struct ProxyLimits {
 /// The two ends of the connection. A principal is there only when mTLS proved it.
 #[derive(Default)]
 pub struct Peers<'a> {
-    pub client_address: &'a str,
+    /// Who connected to the proxy, which may be a load balancer.
+    pub address: &'a str,
     /// The SNI of the client's TLS connection.
     pub server_name: &'a str,
     pub source: Option<&'a str>,
@@ -112,11 +115,11 @@ impl<'a> Request<'a> {
 pub struct Headers<'a>(Vec<(&'a str, Cow<'a, str>)>);
 
 impl<'a> Headers<'a> {
-    pub fn iter(&self) -> impl Iterator<Item = (&'a str, &str)> {
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&'a str, &str)> {
         self.0.iter().map(|(name, value)| (*name, value.as_ref()))
     }
 
-    pub fn all<'s>(&'s self, wanted: &'s str) -> impl Iterator<Item = &'s str> {
+    pub fn all<'s>(&'s self, wanted: &'s str) -> impl DoubleEndedIterator<Item = &'s str> {
         self.iter().filter(move |(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value)
     }
 

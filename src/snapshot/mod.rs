@@ -19,6 +19,7 @@ use crate::identity::{Issuer, Issuers, TokenCache};
 use crate::mint::Minter;
 use crate::policy::{BindingTable, Revocations};
 use crate::reply::Branding;
+use crate::request::Networks;
 use crate::session::SessionCache;
 use crate::telemetry::Metrics;
 
@@ -26,6 +27,7 @@ use crate::telemetry::Metrics;
 #[derive(Clone)]
 pub struct Snapshot {
     pub server: model::Server,
+    pub load_balancers: Arc<Networks>,
     pub tls: Option<Arc<ServerConfig>>,
     pub control: Option<Arc<ControlSettings>>,
     pub issuers: Issuers,
@@ -80,7 +82,16 @@ impl Snapshot {
         let earlier_minter = earlier.and_then(|earlier| earlier.minter.as_deref());
         let cache_size = server.token_cache_size;
         let same_cache = earlier.filter(|earlier| earlier.server.token_cache_size == cache_size);
+        let at_balancers = KeyPath::ROOT.key("server").key("load_balancers");
+        let load_balancers = checker.networks(&at_balancers, &server.load_balancers);
+        if load_balancers.all().iter().any(|network| network.prefix_len() == 0) {
+            checker.warn(
+                &at_balancers,
+                "this makes every address a load balancer's, so no client's address is known",
+            );
+        }
         Self {
+            load_balancers: load_balancers.into(),
             tls: config
                 .server
                 .tls

@@ -13,7 +13,8 @@ use crate::reply::clip;
 struct Line<'a> {
     time: String,
     request_id: Cow<'a, str>,
-    client_address: Cow<'a, str>,
+    /// Empty if it is unknown.
+    client_address: String,
     method: Cow<'a, str>,
     host: Cow<'a, str>,
     path: Cow<'a, str>,
@@ -32,7 +33,10 @@ pub fn write(mut output: impl Write, record: &Record<'_>) {
     let line = Line {
         time: humantime::format_rfc3339_millis(record.time).to_string(),
         request_id: clip(request.id, 128),
-        client_address: clip(request.peers.client_address, 128),
+        client_address: request
+            .client_address(record.load_balancers)
+            .map(|address| address.to_string())
+            .unwrap_or_default(),
         method: clip(request.method, 32),
         host: clip(request.authority, 300),
         path: clip(request.bare_path(), 1024),

@@ -15,11 +15,14 @@ pub use metrics::Metrics;
 pub use server_log::ServerLog;
 
 use crate::config::model::DecisionLog;
-use crate::request::Request;
+use crate::reply::Denial;
+use crate::request::{Networks, Request};
 
 /// One decision, as it is logged and counted.
+#[derive(Clone, Copy)]
 pub struct Record<'a> {
     pub request: &'a Request<'a>,
+    pub load_balancers: &'a Networks,
     pub time: SystemTime,
     pub duration: Duration,
     pub binding: Option<&'a str>,
@@ -31,6 +34,8 @@ pub struct Record<'a> {
     pub cause: Option<&'a str>,
     /// `false` when the request went through in spite of `status`.
     pub is_enforced: bool,
+    /// The trial policies that would have refused the request.
+    pub trials: &'a [(&'a str, Denial)],
     /// Each hook that was asked, and how that went.
     pub hook_calls: &'a [(&'a str, &'static str)],
 }
@@ -66,6 +71,14 @@ impl Telemetry {
         self.metrics.count_decision(record);
         if let Some(otlp) = &self.otlp {
             otlp.record(record);
+        }
+        for (policy, Denial { status, reason, cause, .. }) in
+            record.trials.iter().filter(|_| logged != DecisionLog::Off)
+        {
+            let (policy, status, reason, cause) =
+                (Some(*policy), status.as_u16(), reason.name(), Some(&**cause));
+            let trial = Record { policy, status, reason, cause, is_enforced: false, ..*record };
+            decision_log::write(self.decisions.clone(), &trial);
         }
         if logged == DecisionLog::All || (logged == DecisionLog::Denials && record.cause.is_some()) {
             decision_log::write(self.decisions.clone(), record);

@@ -24,7 +24,7 @@ pub fn decode(message: &CheckRequest) -> Option<Request<'_>> {
     };
     let socket = attributes.source.as_ref().and_then(|peer| peer.address.as_ref()?.socket_address.as_ref());
     let peers = Peers {
-        client_address: socket.map_or(Some(""), |socket| text(&socket.address))?,
+        address: socket.map_or(Some(""), |socket| text(&socket.address))?,
         server_name: attributes.tls_session.as_ref().map_or(Some(""), |session| text(&session.sni))?,
         source: principal(attributes.source.as_ref())?,
         destination: principal(attributes.destination.as_ref())?,

@@ -62,7 +62,7 @@ async fn answer(gate: &Gate, at_start: &ForwardAuth, call: Parts, body: &[u8]) -
         Ok(request) => {
             let request = Request { body, must_match_host: options.match_host, ..request };
             let adapt = |decision: &mut Decision<'_>| match check_allowed(decision, &request, mode) {
-                Err(denial) => decision.overrule(denial),
+                Err(denial) => decision.overrule(denial, &request),
                 Ok(()) if options.renew_by_redirect => redirect_if_renewed(decision, &request),
                 Ok(()) => {}
             };
@@ -179,7 +179,7 @@ fn decode<'a>(call: &'a Parts, mode: Mode, named_binding: Option<&'a str>) -> Re
             .collect(),
         // The last entry is the one that the trusted proxy added.
         peers: Peers {
-            client_address: last("x-forwarded-for").rsplit(',').next().unwrap_or_default().trim(),
+            address: last("x-forwarded-for").rsplit(',').next().unwrap_or_default().trim(),
             ..Peers::default()
         },
         named_binding,

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Certificate, Portal, Resource, Route, yes};
-use crate::config::values::{HeaderValue, Scalar, TextOrList};
+use crate::config::values::{HeaderValue, Network, Scalar, TextOrList};
 
 /// Declares the `require_*` keys once, for both bindings and policies. `#[serde(flatten)]` would do
 /// the same, but it loses the lines of faults and the check for unknown keys.
@@ -73,6 +73,8 @@ share_keys! {
         min_authz_version: i64,
         /// The mTLS source principal matches one of these globs.
         require_principals: Vec<String>,
+        /// The client's address is in one of these networks. The request needs an identity too.
+        require_networks: Vec<Network>,
     }
 
     /// The `require_*` keys of a binding or a policy.
@@ -193,6 +195,11 @@ share_keys! {
         pub path_pattern: String,
         /// A list or `"GET, POST"`. Default: all. `GET` covers `HEAD`.
         pub methods: Option<TextOrList>,
+        /// The policy exists only for clients in these networks. Default: for all.
+        pub from_networks: Option<Vec<Network>>,
+        /// `false` makes it a trial, which decides nothing and logs what it would have refused.
+        #[serde(default = "yes")]
+        pub enforce: bool,
         /// The lowest wins; ties go in file order.
         #[serde(default = "default_priority")]
         pub priority: i64,

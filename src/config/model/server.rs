@@ -19,6 +19,8 @@ pub struct Server {
     pub tls: Option<Tls>,
     /// An HTTP listener for Traefik, Caddy or nginx.
     pub forward_auth: Option<ForwardAuth>,
+    /// The addresses or networks in front of the proxy, whose entries in `X-Forwarded-For` are believed.
+    pub load_balancers: Vec<Network>,
     /// Worker threads. By default, one for each core that the process may use.
     pub threads: Option<u16>,
     /// The level of the server's own log, on standard error.
@@ -47,6 +49,7 @@ impl Default for Server {
             grpc: Listen::loopback(9191),
             http: Listen::loopback(9192),
             forward_auth: None,
+            load_balancers: Vec::new(),
             tls: None,
             otlp_endpoint: None,
             threads: None,

@@ -40,7 +40,7 @@ pub async fn serve<'a>(
         ("signed-out", Some(_)) => Ok(endpoint.signed_out()),
         ("backchannel-logout", Some(provider)) => Ok(endpoint.back_channel_logout(provider).await?),
         ("apps", _) => endpoint.for_caller(log, |caller, _| Ok(endpoint.portal(caller))).await,
-        ("userinfo", _) => endpoint.for_caller(log, |caller, trace| endpoint.userinfo(caller, trace)).await,
+        ("userinfo", _) => endpoint.for_caller(log, |caller, _| Ok(endpoint.userinfo(caller))).await,
         ("cleanup", _) => endpoint.for_caller(log, |caller, trace| endpoint.cleanup(caller, trace)).await,
         _ => Err(Reason::NotFound.because("there is no such page under /__proxy/").into()),
     }

@@ -31,10 +31,10 @@ impl<'a> Endpoint<'_, 'a> {
             .test(Some(&caller.identity), trace, |subject, trace| binding.check_access_groups(subject, trace))
     }
 
-    pub(super) fn userinfo(&self, caller: &Caller<'_>, trace: &mut Trace) -> Result<Response, Denial> {
-        self.check_access_groups(caller, trace)?;
+    /// Someone whom `access_groups` refuses gets it too, since it shows them why.
+    pub(super) fn userinfo(&self, caller: &Caller<'_>) -> Response {
         let identity = &*caller.identity;
-        Ok(Response::json(&json!({
+        Response::json(&json!({
             "user": identity.user,
             "email": identity.email,
             "name": identity.name,
@@ -45,7 +45,7 @@ impl<'a> Endpoint<'_, 'a> {
             "attributes": identity.attributes,
             "issuer": *identity.issuer,
             "session_id": caller.session().map(|session| session.id()),
-        })))
+        }))
     }
 
     pub(super) fn cleanup(&self, caller: &Caller<'_>, trace: &mut Trace) -> Result<Response, Denial> {
@@ -66,6 +66,7 @@ impl<'a> Endpoint<'_, 'a> {
         let Self { target, origin, .. } = self;
         let subject = Subject {
             request: target.request,
+            load_balancers: &target.snapshot.load_balancers,
             host: origin.host,
             identity: Some(&caller.identity),
             domain_roles: &[],

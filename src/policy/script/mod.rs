@@ -107,7 +107,10 @@ fn variable(name: &str, identity: &Identity, subject: &Subject<'_>, path: &str) 
                     .or_insert_with(|| value.into());
             }
             let method = subject.request.method.to_ascii_uppercase();
-            Record::with(REQUEST_FIELDS, [method.into(), subject.host.into(), path.into(), headers.into()])
+            // An unknown address is no field, or `request.address != "…"` would hold for it.
+            let address = subject.address().map(|address| address.to_string().into());
+            let always = [method.into(), subject.host.into(), path.into(), headers.into()];
+            Record::with(REQUEST_FIELDS, always.into_iter().chain(address))
         }
     }
 }
@@ -118,7 +121,7 @@ fn describe(error: &EvalAltResult) -> String {
         EvalAltResult::ErrorTooManyOperations(_) => "passed the limit of 100,000 operations".into(),
         EvalAltResult::ErrorTerminated(..) => "passed the limit of 25 ms of CPU time".into(),
         EvalAltResult::ErrorPropertyNotFound(..) => {
-            "read a field that `user` or `request` does not have".into()
+            "read a field that `user` or `request` does not have, or an address that is unknown".into()
         }
         EvalAltResult::ErrorDataTooLarge(..) | EvalAltResult::ErrorTooManyVariables(_) => {
             "passed its memory limit".into()

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use rhai::{Dynamic, Map};
 
 pub const USER_FIELDS: [&str; 3] = ["id", "email", "name"];
-pub const REQUEST_FIELDS: [&str; 4] = ["method", "host", "path", "headers"];
+pub const REQUEST_FIELDS: [&str; 5] = ["method", "host", "path", "headers", "address"];
 
 #[derive(Clone)]
 pub struct Record(pub(super) Arc<Map>);
 
 impl Record {
-    pub fn with<const N: usize>(names: [&str; N], values: [Dynamic; N]) -> Dynamic {
+    /// The names that are left without a value are unknown fields.
+    pub fn with<const N: usize>(names: [&str; N], values: impl IntoIterator<Item = Dynamic>) -> Dynamic {
         Dynamic::from(Self(Arc::new(names.into_iter().map(Into::into).zip(values).collect())))
     }
 
