@@ -22,6 +22,9 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
     if let Some(listen) = listen.filter(|listen| !listen.ip().is_unspecified()) {
         writeln!(out, "\tdefault_bind {}", listen.ip())?;
     }
+    if let Some(networks) = super::load_balancers(snapshot, " ") {
+        writeln!(out, "\tservers {{\n\t\ttrusted_proxies static {networks}\n\t}}")?;
+    }
     out.push_str("}\n");
     let address = |host: &str| {
         listen.map_or(format!("https://{host}"), |listen| format!("http://{host}:{}", listen.port()))
@@ -56,7 +59,9 @@ fn write_other_spellings(out: &mut String, vhosts: &[&VirtualHost], address: &st
 }
 
 fn write_virtual_host(out: &mut String, vhost: &VirtualHost, portcullis: &str) -> std::fmt::Result {
-    out.push_str("\troute {\n\t\t# Caddy drops the headers that Connection names, ours too.\n");
+    out.push_str("\troute {\n\t\t# Behind a trusted proxy, Caddy would pass a client's copy on.\n");
+    out.push_str("\t\trequest_header -X-Forwarded-Host\n");
+    out.push_str("\t\t# Caddy drops the headers that Connection names, ours too.\n");
     out.push_str("\t\t@hops header_regexp Connection (?i)");
     writeln!(out, "{}\n\t\trespond @hops 400", vhost.managed_headers().collect::<Vec<_>>().join("|"))?;
     for prefix in vhost.own_prefixes() {

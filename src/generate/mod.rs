@@ -53,6 +53,11 @@ fn host_pattern(hostname: &str) -> String {
     format!(r"(?i)^{labels}{}\.?$", regex::escape(rest))
 }
 
+fn load_balancers(snapshot: &Snapshot, separator: &str) -> Option<String> {
+    let networks: Vec<String> = snapshot.load_balancers.all().iter().map(ToString::to_string).collect();
+    (!networks.is_empty()).then(|| networks.join(separator))
+}
+
 /// The file of the authorities that vouch for https upstreams.
 fn upstream_roots() -> anyhow::Result<PathBuf> {
     const SYSTEM_ROOTS: [&str; 3] =

@@ -70,6 +70,9 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
     let listen = listen.map_or("80".into(), |listen| listen.to_string());
     let mut out = String::from(OPENING);
     writeln!(out, "  upstream portcullis {{ server {}; keepalive 32; }}", quote(&portcullis.to_string()))?;
+    let chain =
+        if snapshot.load_balancers.all().is_empty() { "$remote_addr" } else { "$proxy_add_x_forwarded_for" };
+    writeln!(out, "  map $remote_addr $portcullis_forwarded_for {{ default {chain}; }}")?;
     let vhosts: Vec<_> = snapshot.bindings.all().collect();
     if vhosts.iter().filter_map(|vhost| vhost.binding.upstream.as_ref()).any(|url| url.scheme() == "https") {
         out.push_str("\n  proxy_ssl_server_name on;\n  proxy_ssl_protocols TLSv1.2 TLSv1.3;\n");
@@ -138,7 +141,7 @@ fn write_question(out: &mut String, vhost: &VirtualHost, relayed: &Relayed<'_>) 
         writeln!(out, "    auth_request_set $answer_{name} $upstream_http_{name};")?;
     }
     let forwarded = "proxy_set_header Connection \"\";
-      proxy_set_header X-Forwarded-For $remote_addr;
+      proxy_set_header X-Forwarded-For $portcullis_forwarded_for;
       proxy_set_header X-Request-Id $request_id;";
     writeln!(
         out,
@@ -188,7 +191,7 @@ fn write_backend(out: &mut String, vhost: &VirtualHost, is_renewed: bool) -> std
     }
     for (name, value) in [
         ("Host", "$http_host"),
-        ("X-Forwarded-For", "$remote_addr"),
+        ("X-Forwarded-For", "$portcullis_forwarded_for"),
         ("X-Forwarded-Host", "$http_host"),
         ("X-Forwarded-Proto", "$scheme"),
         ("Upgrade", "$http_upgrade"),

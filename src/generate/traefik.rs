@@ -11,17 +11,26 @@ use crate::config::model::Dialect;
 use crate::policy::OVERRIDES;
 use crate::snapshot::{Snapshot, VirtualHost};
 
+const UNFORGE: &str = "drop-forwarded-request-line";
+
 pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Result<String> {
     let Listen::Tcp(address) = forward_auth_address(snapshot, Dialect::Traefik, "traefik")? else {
         bail!("Traefik cannot ask over a Unix socket; give `server.forward_auth.listen` a port");
     };
     let (mut routers, mut middlewares, mut services) = (Map::new(), Map::new(), Map::new());
     services.insert("portcullis".into(), service(Some(format!("http://{address}"))));
+    let load_balancers = super::load_balancers(snapshot, ",");
+    if load_balancers.is_some() {
+        // Traefik trusts all of these or none, and a load balancer passes on a client's copies.
+        let forged = json!({"X-Forwarded-Method": "", "X-Forwarded-Host": "", "X-Forwarded-Uri": ""});
+        middlewares.insert(UNFORGE.into(), json!({"headers": {"customRequestHeaders": forged}}));
+    }
     for (index, vhost) in snapshot.bindings.all().enumerate() {
         let name = format!("site-{index}");
         let (host_rule, priority) = host_rule(&vhost.binding.hostname);
-        let mut chain = vec![format!("{name}-auth")];
-        middlewares.insert(format!("{name}-auth"), forward_auth(vhost, address));
+        let mut chain: Vec<String> = load_balancers.iter().map(|_| UNFORGE.into()).collect();
+        chain.push(format!("{name}-auth"));
+        middlewares.insert(format!("{name}-auth"), forward_auth(vhost, address, load_balancers.is_some()));
         let fixed: Map<_, _> = vhost
             .binding
             .headers
@@ -52,9 +61,12 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
         );
     }
     let listen = listen.map_or(":80".into(), |listen| listen.to_string());
+    let trust =
+        load_balancers.map(|networks| format!(" --entrypoints.web.forwardedheaders.trustedips={networks}"));
+    let trust = trust.unwrap_or_default();
     let comment = format!(
         "Written by `portcullis generate traefik`. Save it as portcullis-traefik.yaml, and run:\n  \
-         traefik --entrypoints.web.address={listen} --providers.file.filename=portcullis-traefik.yaml"
+         traefik --entrypoints.web.address={listen}{trust} --providers.file.filename=portcullis-traefik.yaml"
     );
     let text = yaml(
         &comment,
@@ -73,10 +85,10 @@ fn host_rule(hostname: &str) -> (String, usize) {
     }
 }
 
-fn forward_auth(vhost: &VirtualHost, address: SocketAddr) -> Value {
+fn forward_auth(vhost: &VirtualHost, address: SocketAddr, keeps_chain: bool) -> Value {
     let mut settings = json!({
         "address": format!("http://{address}{}", auth_target(vhost, "omit_empty=true&renew=redirect&")),
-        "trustForwardHeader": false,
+        "trustForwardHeader": keeps_chain,
         "preserveLocationHeader": true,
         "maxResponseBodySize": 1 << 20,
         "authResponseHeaders": vhost.managed_headers().chain(OVERRIDES).collect::<Vec<_>>(),

@@ -14,7 +14,7 @@ const CHECK_FILTER: &str = "envoy.filters.http.ext_authz";
 
 pub fn generate(snapshot: &Snapshot, listen: &[SocketAddr]) -> anyhow::Result<String> {
     let vhosts: Vec<_> = snapshot.bindings.all().collect();
-    let mut chains = vec![json!({"filters": [manager(plain_hosts(snapshot), "http")]})];
+    let mut chains = vec![json!({"filters": [manager(snapshot, plain_hosts(snapshot), "http")]})];
     for vhost in vhosts {
         chains.extend(tls_chain(snapshot, vhost)?);
     }
@@ -84,7 +84,7 @@ fn tls_chain(snapshot: &Snapshot, vhost: &VirtualHost) -> anyhow::Result<Option<
     Ok(Some(json!({
         "filter_chain_match": matcher,
         "transport_socket": extension("envoy.transport_sockets.tls", "transport_sockets.tls.v3.DownstreamTlsContext", context),
-        "filters": [manager(hosts, "https")],
+        "filters": [manager(snapshot, hosts, "https")],
     })))
 }
 
@@ -94,7 +94,7 @@ fn unchecked_host(hostname: &str, mut route: Value) -> Value {
     json!({"name": hostname, "domains": domains(hostname), "routes": [route], "typed_per_filter_config": per_route(json!({"disabled": true}))})
 }
 
-fn manager(hosts: Vec<Value>, scheme: &str) -> Value {
+fn manager(snapshot: &Snapshot, hosts: Vec<Value>, scheme: &str) -> Value {
     let check = json!({
         "transport_api_version": "V3",
         "grpc_service": {"envoy_grpc": {"cluster_name": clusters::PORTCULLIS}, "timeout": "10s"},
@@ -103,9 +103,13 @@ fn manager(hosts: Vec<Value>, scheme: &str) -> Value {
         "validate_mutations": true,
         "include_tls_session": true,
     });
-    let forged = json!({"mutations": [
-        {"remove_on_match": {"key_matcher": {"safe_regex": {"regex": "x[-_.]forwarded[-_.].*|x[-_.]real[-_.]ip|forwarded"}}}},
-    ]});
+    // Behind load balancers, X-Forwarded-For stays. Envoy's regular expressions have no "except", so it is spelt out.
+    let forwarded = match snapshot.load_balancers.all() {
+        [] => "x[-_.]forwarded[-_.].*",
+        _ => "x[_.]forwarded[-_.].*|x-forwarded[_.].*|x-forwarded-(?:[^f].*|f[^o].*|fo[^r].*|for.+)",
+    };
+    let matcher = json!({"safe_regex": {"regex": format!("{forwarded}|x[-_.]real[-_.]ip|forwarded")}});
+    let forged = json!({"mutations": [{"remove_on_match": {"key_matcher": matcher}}]});
     let settings = json!({
         "stat_prefix": scheme,
         "use_remote_address": true,

@@ -21,10 +21,12 @@ pub fn start(proxy: &str, gateway: &Gateway, host: &str) -> Process {
         "nginx" => nginx(gateway.folder.path()),
         other => tool(other),
     };
+    let text = std::fs::read_to_string(gateway.path(file)).unwrap();
+    let flags_in_comment = text.split_whitespace().filter(|word| word.starts_with("--entrypoints"));
     match proxy {
         "traefik" => command
             .args(["--global.checknewversion=false", "--providers.file.filename=proxy.yaml"])
-            .arg(format!("--entrypoints.web.address={listen}")),
+            .args(flags_in_comment),
         "caddy" => command
             .args(["run", "--adapter", "caddyfile", "--config", file])
             .envs(["XDG_CONFIG_HOME", "XDG_DATA_HOME"].map(|name| (name, gateway.folder.path()))),
