@@ -112,7 +112,7 @@ fn decide(method: &str, authority: &str, target: &str, headers: &[(&str, &str)])
         headers: headers.iter().copied().collect(),
         ..Request::default()
     };
-    let (now, mode) = (crate::clock::now(), Mode::DryRun { claims: None });
+    let (now, mode) = (crate::clock::now(), Mode::DryRun(None));
     let decision =
         RUNTIME.block_on(gate::decide(Input { snapshot: &SNAPSHOT, request: &request, now, mode }));
     let headers = match &decision.verdict {

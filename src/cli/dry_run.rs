@@ -3,7 +3,7 @@
 use anyhow::Context;
 
 use crate::clock;
-use crate::gate::{Decision, Input, Mode, decide};
+use crate::gate::{Assumed, Decision, Input, Mode, decide};
 use crate::jwt::Claims;
 use crate::request::{Peers, Request, split_url};
 use crate::snapshot::Snapshot;
@@ -13,6 +13,7 @@ pub struct DryRun<'a> {
     pub method: &'a str,
     pub headers: Vec<(&'a str, &'a str)>,
     pub claims: Option<&'a Claims>,
+    pub api_key: Option<&'a str>,
     /// The proxy's peer. If that is a load balancer, X-Forwarded-For counts as it does in a real request.
     pub address: Option<&'a str>,
     pub source: Option<&'a str>,
@@ -41,7 +42,7 @@ impl DryRun<'_> {
             },
             ..Request::default()
         };
-        let mode = Mode::DryRun { claims: self.claims };
+        let mode = Mode::DryRun(self.claims.map(Assumed::Claims).or(self.api_key.map(Assumed::ApiKey)));
         Ok(read(&decide(Input { snapshot, request: &request, now: clock::now(), mode }).await))
     }
 }

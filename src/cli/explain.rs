@@ -30,6 +30,9 @@ pub struct Options {
     /// Claims to take as if a good token had carried them
     #[arg(long, value_name = "JSON")]
     claims: Option<String>,
+    /// The name of an API key, to take as if the request had carried that key
+    #[arg(long, value_name = "NAME", conflicts_with = "claims")]
+    api_key: Option<String>,
     /// The client's IP address [default: unknown]
     #[arg(long, value_name = "IP", value_parser = super::dry_run::check_address)]
     address: Option<String>,
@@ -63,6 +66,7 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
         method: &options.method,
         headers: headers.collect::<Option<_>>().context("a header must look like 'Name: value'")?,
         claims: claims.as_ref(),
+        api_key: options.api_key.as_deref(),
         address: options.address.as_deref(),
         source: options.source.as_deref(),
         destination: options.destination.as_deref(),

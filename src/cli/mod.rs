@@ -50,7 +50,7 @@ enum Command {
     Generate(generate::Options),
     /// Change access and revoke, through the control plane
     Admin(admin::Options),
-    /// Print a new cookie secret or signing key
+    /// Print a new cookie secret, API key or signing key
     Keygen(keygen::Options),
     /// Print the configuration's JSON Schema, for editors
     #[command(after_help = "Example:\n  portcullis schema > portcullis.schema.json")]

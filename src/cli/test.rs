@@ -44,6 +44,7 @@ struct TestCase {
     #[serde(default)]
     headers: BTreeMap<String, String>,
     claims: Option<Claims>,
+    api_key: Option<String>,
     address: Option<String>,
     source: Option<String>,
     destination: Option<String>,
@@ -105,6 +106,12 @@ fn read_cases(options: &Options) -> Option<Vec<TestCase>> {
     for (index, case) in cases.iter().flatten().enumerate() {
         let address = case.address.as_deref().map(super::dry_run::check_address).transpose();
         checker.accept(&KeyPath::ROOT.item(index).key("address"), address);
+        if case.claims.is_some() && case.api_key.is_some() {
+            checker.error(
+                &KeyPath::ROOT.item(index).key("api_key"),
+                "a request has one identity; remove this or `claims`",
+            );
+        }
     }
     let (report, _) = checker.finish();
     write!(io::stderr(), "{report}").ok();
@@ -118,6 +125,7 @@ impl TestCase {
             method: self.method.as_deref().unwrap_or("GET"),
             headers: self.headers.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect(),
             claims: self.claims.as_ref(),
+            api_key: self.api_key.as_deref(),
             address: self.address.as_deref(),
             source: self.source.as_deref(),
             destination: self.destination.as_deref(),

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::caller::{Caller, Credential};
-use super::log_entry::{LogEntry, Mode};
+use super::log_entry::{Assumed, LogEntry, Mode};
 use super::refusal::{Failure, LoginCause};
 use super::target::Target;
-use crate::identity::{FoundTokens, TokenLocation};
+use crate::identity::{AcceptedKeys, FoundTokens, PresentedKey, TokenLocation};
 use crate::policy::Trace;
 use crate::reply::{Denial, Reason};
 use crate::session::{Browser, Provider, Resumed, Session};
@@ -23,7 +23,12 @@ pub struct Authentication<'a> {
 pub async fn authenticate<'a>(target: &Target<'a>, log: &mut LogEntry<'a>) -> Authentication<'a> {
     let mut cookies = Vec::new();
     let caller = match target.mode {
-        Mode::DryRun { claims: Some(claims) } => {
+        Mode::DryRun(Some(Assumed::ApiKey(name))) => {
+            let no_keys = || Reason::InvalidToken.because("this binding has no `api_keys`");
+            let keys = target.vhost.binding.api_keys.as_ref().ok_or_else(no_keys);
+            keys.and_then(|keys| accept_key(target, keys.assume(name))).map_err(Failure::from)
+        }
+        Mode::DryRun(Some(Assumed::Claims(claims))) => {
             let identity = target.vhost.assume(claims, &target.snapshot.bindings.resources, target.now);
             let caller = identity.map(|identity| Caller { identity, credential: Credential::Assumed });
             caller.and_then(|caller| check_revocation(target, caller)).map_err(Failure::from)
@@ -38,13 +43,18 @@ pub async fn authenticate<'a>(target: &Target<'a>, log: &mut LogEntry<'a>) -> Au
     Authentication { caller, cookies }
 }
 
-/// Headers come first, then our session, and then other cookies.
+/// API keys come first, then tokens in headers and in the query, then our session, and then other cookies.
 async fn first_credential<'a>(
     target: &Target<'a>,
     cookies: &mut Vec<String>,
     trace: &mut Trace,
 ) -> Result<Caller<'a>, Failure> {
     let (vhost, trust) = (target.vhost, &target.vhost.binding.trust);
+    if let Some(key) = vhost.binding.api_keys.as_ref().and_then(|keys| keys.presented(target.request).next())
+    {
+        trace.note("identity", || format!("an API key is in the `{}` header", key.header));
+        return Ok(accept_key(target, key)?);
+    }
     let is_cookie = |found: &FoundTokens<'_>| matches!(found.location, TokenLocation::Cookie { .. });
     // Behind a login, applications often send a bearer token of their own.
     let is_ours = |found: &FoundTokens<'_>| {
@@ -72,6 +82,11 @@ async fn first_credential<'a>(
         Reason::TokenExpired | Reason::Revoked => Failure::needing_login(denial, LoginCause::SessionEnded),
         _ => denial.into(),
     })
+}
+
+fn accept_key<'a>(target: &Target<'a>, key: PresentedKey<'_>) -> Result<Caller<'a>, Denial> {
+    let credential = Credential::ApiKey(key.header);
+    check_revocation(target, Caller { identity: key.identity(target.now)?, credential })
 }
 
 async fn verify_token<'a>(
@@ -155,9 +170,12 @@ fn accept_session<'a>(
         .map_err(|denial| Failure::needing_login(denial, LoginCause::SessionEnded))
 }
 
-/// Also tells the control plane of a user that it may not have seen yet.
+/// Also refuses whoever poses as an API key, and tells the control plane of a user that it may not have seen yet.
 pub fn check_revocation<'a>(target: &Target<'_>, caller: Caller<'a>) -> Result<Caller<'a>, Denial> {
     let (snapshot, identity) = (target.snapshot, &caller.identity);
+    if target.vhost.binding.api_keys.is_some() && !matches!(caller.credential, Credential::ApiKey(_)) {
+        AcceptedKeys::check_not_posing(identity)?;
+    }
     if let Some(link) = &snapshot.link {
         link.note_visit(identity, &target.vhost.binding, target.now);
     }

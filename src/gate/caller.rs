@@ -15,6 +15,8 @@ pub struct Caller<'a> {
 #[derive(Clone)]
 pub enum Credential<'a> {
     Token(&'a str),
+    /// With the header that held it.
+    ApiKey(&'static str),
     Session(Arc<Session>),
     /// The claims that a dry run was given.
     Assumed,

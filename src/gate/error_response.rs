@@ -128,7 +128,7 @@ fn actions(
         actions.push(("Sign in again", sign_in(way_back)));
     }
     let can_sign_out =
-        caller.as_ref().map_or(denial.reason == Reason::UserDisabled, |caller| caller.token().is_none());
+        caller.as_ref().map_or(denial.reason == Reason::UserDisabled, |caller| caller.session().is_some());
     if has_provider && can_sign_out {
         actions.push(("Sign out", "/__proxy/sign-out".into()));
     }

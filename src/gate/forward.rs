@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::authorize::{Granted, Permit};
-use super::caller::Caller;
+use super::caller::{Caller, Credential};
 use super::target::Target;
 use crate::identity::TokenLocation;
 use crate::reply::{HeaderChanges, forbid_storing};
@@ -31,6 +31,7 @@ pub fn forward<'a>(target: &Target<'a>, permit: Permit<'a>) -> Allowed<'a> {
     let mut changes = binding.headers.changes(target.request, identity, &binding.domain_roles(identity));
     let has_audience = route.is_some_and(|route| route.audience.is_some());
     remove_credentials(target, caller.as_ref().and_then(Caller::token), has_audience, &mut changes);
+    remove_api_keys(target, caller.as_ref(), has_audience, &mut changes);
     for lines in from_hooks.chunk_by(|a, b| a.0 == b.0) {
         let values: Vec<&str> = lines.iter().map(|(_, value)| value.as_str()).collect();
         if let Some(name) = binding.headers.own_names().find(|own| lines.iter().any(|(name, _)| name == own))
@@ -46,6 +47,27 @@ pub fn forward<'a>(target: &Target<'a>, permit: Permit<'a>) -> Allowed<'a> {
         changes.cookies = cookies;
     }
     Allowed(changes)
+}
+
+/// A wrong or a second key goes too, since the backend could take it for the one that was verified.
+fn remove_api_keys<'a>(
+    target: &Target<'a>,
+    caller: Option<&Caller<'_>>,
+    has_audience: bool,
+    changes: &mut HeaderChanges<'a>,
+) {
+    let binding = &target.vhost.binding;
+    for header in
+        binding.api_keys.iter().flat_map(|keys| keys.presented(target.request)).map(|key| key.header)
+    {
+        let is_verified = caller
+            .is_some_and(|caller| matches!(caller.credential, Credential::ApiKey(own) if own == header));
+        if is_verified && binding.forward_credentials && !has_audience {
+            changes.remove.retain(|removed| !removed.eq_ignore_ascii_case(header));
+        } else {
+            changes.strip(header);
+        }
+    }
 }
 
 /// Takes off our cookies, the verified token, and any other token that the backend could take for verified.

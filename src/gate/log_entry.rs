@@ -12,15 +12,21 @@ use crate::reply::Denial;
 pub enum Mode<'a> {
     Live,
     /// For `explain` and `test`. It records each step, and asks no hook, signs no token and renews no session.
-    /// The claims count as if a good token had carried them.
-    DryRun {
-        claims: Option<&'a Claims>,
-    },
+    DryRun(Option<Assumed<'a>>),
+}
+
+/// What stands for a credential in a dry run.
+#[derive(Clone, Copy)]
+pub enum Assumed<'a> {
+    /// As if a good token had carried them.
+    Claims(&'a Claims),
+    /// The name of an API key.
+    ApiKey(&'a str),
 }
 
 impl Mode<'_> {
     pub fn is_dry_run(self) -> bool {
-        matches!(self, Self::DryRun { .. })
+        matches!(self, Self::DryRun(_))
     }
 }
 

@@ -23,7 +23,7 @@ use arc_swap::ArcSwap;
 
 pub use decision::{Decision, Verdict};
 pub use endpoints::{LOGOUT_BYTES, LOGOUT_PATH};
-pub use log_entry::Mode;
+pub use log_entry::{Assumed, Mode};
 pub use pipeline::decide;
 pub use target::Input;
 

@@ -1,5 +1,6 @@
 //! From a token to an [`Identity`]: keys, signatures, claim mapping and the cache of verified tokens.
 
+mod api_keys;
 mod cache;
 mod claims;
 mod claims_read;
@@ -15,6 +16,7 @@ use std::sync::atomic::AtomicU64;
 
 use serde_json::Value;
 
+pub use api_keys::{API_KEY_HEADER, API_KEY_ISSUER, API_KEY_PREFIX, AcceptedKeys, ApiKeys, PresentedKey};
 pub use cache::TokenCache;
 pub use claims::{ClaimName, EmailTrust, Mapping, Sources};
 pub use claims_read::ClaimsRead;

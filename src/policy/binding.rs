@@ -15,7 +15,7 @@ use super::resource::Resource;
 use super::routes::Routes;
 use super::rule::{Rule, RuleSet};
 use crate::config::model::Action;
-use crate::identity::{ClaimsRead, Identity, TrustedIssuers};
+use crate::identity::{AcceptedKeys, ClaimsRead, Identity, TrustedIssuers};
 use crate::reply::{Denial, Reason};
 
 pub struct Binding {
@@ -30,6 +30,7 @@ pub struct Binding {
     pub resource: Option<Resource>,
     pub(super) hook: Option<String>,
     pub trust: TrustedIssuers,
+    pub api_keys: Option<Box<AcceptedKeys>>,
     pub headers: HeaderRules,
     pub forward_credentials: bool,
     pub enforce: bool,

@@ -17,12 +17,13 @@ use super::routes::{Routes, parse_upstream};
 use super::rule::{Parsed, Rule, RuleSet};
 use crate::config::model::{self, Action};
 use crate::config::{Checker, KeyPath, closest};
-use crate::identity::{Issuers, TrustedIssuers};
+use crate::identity::{API_KEY_HEADER, API_KEY_ISSUER, AcceptedKeys, ApiKeys, Issuers, TrustedIssuers};
 
 /// What all bindings share.
 #[derive(Clone)]
 pub struct Globals {
     pub issuers: Issuers,
+    api_keys: Arc<ApiKeys>,
     /// For each provider, the issuer's name that its users get.
     logins: BTreeMap<String, String>,
     /// Each hook's `copy_to_upstream`.
@@ -38,6 +39,7 @@ impl Globals {
     pub fn compile(config: &model::Config, issuers: &Issuers, checker: &mut Checker) -> Self {
         let mut globals = Self {
             issuers: issuers.clone(),
+            api_keys: ApiKeys::compile(config, checker),
             logins: BTreeMap::new(),
             hooks: config
                 .hooks
@@ -47,7 +49,12 @@ impl Globals {
             can_sign: config.signing.is_some(),
             global: Default::default(),
         };
-        config.providers.iter().for_each(|(name, provider)| globals.add_provider(name, provider));
+        for name in issuers.keys() {
+            globals.check_issuer_name(name, &KeyPath::ROOT.key("issuers").key(name), checker);
+        }
+        for (name, provider) in &config.providers {
+            globals.add_provider(name, provider, &KeyPath::ROOT.key("providers").key(name), checker);
+        }
         let (at, issuer_names) = (KeyPath::ROOT.key("global_policies"), globals.issuer_names());
         let mut parsed = policies(&config.global_policies, false, false, &issuer_names, &at, checker);
         for (position, policy) in config.global_policies.iter().enumerate() {
@@ -64,14 +71,30 @@ impl Globals {
         Self { global: [Arc::new(exact), Arc::new(folded)], ..globals }
     }
 
-    pub fn add_provider(&mut self, name: &str, written: &model::Provider) {
+    fn check_issuer_name(&self, name: &str, at: &KeyPath, checker: &mut Checker) {
+        if name == API_KEY_ISSUER && !self.api_keys.is_empty() {
+            checker.error(at, "`api_keys` is the issuer of the file's API keys, so these users could pose as keys; rename this");
+        }
+    }
+
+    pub fn add_provider(
+        &mut self,
+        name: &str,
+        written: &model::Provider,
+        at: &KeyPath,
+        checker: &mut Checker,
+    ) {
+        if written.issuer.is_none() {
+            self.check_issuer_name(name, at, checker);
+        }
         self.logins.insert(name.into(), written.issuer.as_deref().unwrap_or(name).into());
     }
 
-    /// What an identity's issuer can be called: an issuer, or a GitHub provider.
+    /// What an identity's issuer can be called: an issuer, a GitHub provider, or that of API keys.
     pub fn issuer_names(&self) -> Vec<&str> {
         let github = self.logins.values().filter(|name| !self.issuers.contains_key(*name));
-        self.issuers.keys().chain(github).map(String::as_str).collect()
+        let of_keys = (!self.api_keys.is_empty()).then_some(API_KEY_ISSUER);
+        self.issuers.keys().chain(github).map(String::as_str).chain(of_keys).collect()
     }
 
     pub fn binding(&self, written: &model::Binding, at: &KeyPath, checker: &mut Checker) -> Binding {
@@ -102,7 +125,9 @@ impl Globals {
         let login = written.provider.as_ref().and_then(|name| self.logins.get(name));
         let logs_in_elsewhere =
             login.is_some_and(|name| trust.issuers().iter().all(|issuer| *issuer.name != **name));
-        let has_several_issuers = trust.issuers().len() + usize::from(logs_in_elsewhere) > 1;
+        let outside_issuers = trust.issuers().len() + usize::from(logs_in_elsewhere);
+        let api_keys = AcceptedKeys::compile(&written.api_keys, &self.api_keys, &at.key("api_keys"), checker);
+        let has_several_issuers = outside_issuers + usize::from(api_keys.is_some()) > 1;
         let [exact, folded] = &self.global;
         let mut binding = Binding {
             name,
@@ -118,6 +143,7 @@ impl Globals {
                 .and_then(|url| checker.accept(&at.key("upstream"), parse_upstream(url))),
             headers: HeaderRules::compile(written, has_several_issuers, at, checker),
             trust,
+            api_keys: api_keys.map(Box::new),
             forward_credentials: written.forward_credentials,
             enforce: written.enforce,
             enabled: written.enabled,
@@ -138,7 +164,7 @@ impl Globals {
         self.attach_hooks(&mut binding, written, at, checker);
         check_reach(&binding, &parsed, at, checker);
         check_references(&binding, written, at, checker);
-        warn_of_surprises(&binding, has_several_issuers, at, checker);
+        warn_of_surprises(&binding, outside_issuers > 1, at, checker);
         binding
     }
 
@@ -277,6 +303,10 @@ fn warn_of_surprises(binding: &Binding, has_several_issuers: bool, at: &KeyPath,
     {
         let risk = "so any of its JWTs for this audience, an ID token too, is traded for backend tokens";
         checker.warn(at, format!("the issuer `{}` has no `token_type`, {risk}", issuer.name));
+    }
+    if binding.api_keys.is_some() && binding.trust.header_names().any(|name| name == API_KEY_HEADER) {
+        let message = "an issuer takes its tokens from X-API-Key, where they now count as wrong keys; use another header";
+        checker.warn(&at.key("api_keys"), message);
     }
     let names_issuer = |conditions: &Conditions| !conditions.wanted("require_issuers").is_empty();
     if has_several_issuers && !names_issuer(&binding.conditions) {

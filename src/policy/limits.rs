@@ -53,6 +53,11 @@ impl Limits {
         let forbidden = [
             ("workloads", true, "would claim requests for other hosts"),
             ("audiences", true, "would accept tokens that are meant for other services"),
+            (
+                "api_keys",
+                binding.api_keys.is_some(),
+                "would let these backends receive keys that open other services",
+            ),
             ("enforce", !binding.enforce, "would get around the global policies when it is false"),
             (
                 "skip_global_policies",

@@ -54,7 +54,7 @@ impl Compiler {
                 checker,
             )?;
             compiler.providers.insert(name.into(), Some(provider));
-            compiler.globals.add_provider(name, &written);
+            compiler.globals.add_provider(name, &written, &KeyPath::ROOT.key("name"), checker);
             Some(compiler)
         })
     }

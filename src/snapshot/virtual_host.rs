@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use smallvec::SmallVec;
 
 use crate::config::{Checker, KeyPath, model};
-use crate::identity::{Identity, ResourceIdentifiers};
+use crate::identity::{API_KEY_HEADER, Identity, ResourceIdentifiers};
 use crate::jwt::Claims;
 use crate::policy::{Binding, METADATA_PATH};
 use crate::reply::{App, Denial};
@@ -51,9 +51,10 @@ impl VirtualHost {
 
     /// What a forward-auth proxy must copy from our answer, each name once.
     pub fn managed_headers(&self) -> impl Iterator<Item = &str> {
-        let Binding { headers, trust, .. } = &self.binding;
+        let Binding { headers, trust, api_keys, .. } = &self.binding;
+        let credentials = trust.header_names().chain(api_keys.as_ref().map(|_| API_KEY_HEADER));
         let mut names: SmallVec<[&str; 16]> =
-            headers.own_names().chain(trust.header_names()).chain(["authorization", "cookie"]).collect();
+            headers.own_names().chain(credentials).chain(["authorization", "cookie"]).collect();
         names.sort_unstable();
         names.dedup();
         names.into_iter()

@@ -95,6 +95,9 @@ share_keys! {
         pub workloads: Option<Vec<String>>,
         /// The issuers trusted here, by name. Required once the file has two.
         pub issuers: Option<Vec<String>>,
+        /// The API keys that work here, by name.
+        #[serde(default)]
+        pub api_keys: Vec<String>,
         /// Replaces the issuers' audiences on this binding.
         pub audiences: Option<Vec<String>>,
         /// Whether `audiences` came from `binding_defaults`.

@@ -1,5 +1,6 @@
 //! The file as it is written, with its defaults. The modules that use a section check and compile it.
 
+mod api_key;
 mod backend;
 mod binding;
 mod control;
@@ -13,6 +14,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+pub use api_key::ApiKey;
 pub use backend::{Certificate, Resource, Route, RouteProfile, Signing};
 pub use binding::{Action, Binding, Policy, Requirements, WITHOUT_DEFAULT};
 pub use control::{Control, Portal};
@@ -31,6 +33,8 @@ pub struct Config {
     pub server: Server,
     /// The identity providers whose tokens can be trusted, by a name of your choice.
     pub issuers: BTreeMap<String, Issuer>,
+    /// Keys for scripts and services, by a name of your choice.
+    pub api_keys: BTreeMap<String, ApiKey>,
     /// Login clients, by a name of your choice.
     pub providers: BTreeMap<String, Provider>,
     /// How tokens for backends are made.
