@@ -62,10 +62,12 @@ enum Command {
     Demo(demo::Options),
 }
 
+const DEFAULT_FILE: &str = "portcullis.yaml";
+
 #[derive(Args)]
 struct ConfigFile {
     /// The configuration, in YAML or JSON
-    #[arg(long = "config", short = 'c', value_name = "FILE", env = "PORTCULLIS_CONFIG")]
+    #[arg(long = "config", short = 'c', value_name = "FILE", env = "PORTCULLIS_CONFIG", default_value = DEFAULT_FILE)]
     path: PathBuf,
 }
 

@@ -1,12 +1,13 @@
 //! Collects faults while a configuration is compiled, and reads the files and secrets that it names.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use foldhash::HashSet;
 use url::Url;
 
 use super::fault::{Fault, KeyPath, Report, Severity};
+use super::pasted;
+use super::stamp::{self, FileStamp};
 use super::text::{self, SyntaxError};
 use super::tree::{self, Node};
 use super::values::{Network, Secret};
@@ -26,12 +27,22 @@ pub struct Checker {
     /// Keys whose value could not be read. Further faults about them would only repeat that one.
     unreadable: HashSet<String>,
     stamps: Vec<FileStamp>,
-    /// The values come through the admin API, which must be no way to read our files or environment.
-    is_stored: bool,
+    /// Likely causes of faults, which go with the error in their place if there is one.
+    causes: Vec<Fault>,
+    origin: Origin,
+}
+
+/// Where the values come from. Only the operator's own files may read other files or the environment.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Origin {
+    File,
+    /// An included file with `hostnames`.
+    LimitedFile,
+    Store,
 }
 
 impl Checker {
-    pub(super) fn new(file: &Path) -> Self {
+    pub(super) fn new(file: &Path, origin: Origin) -> Self {
         Self {
             file: file.to_owned(),
             tree: None,
@@ -40,17 +51,34 @@ impl Checker {
             told: HashSet::default(),
             unreadable: HashSet::default(),
             stamps: Vec::new(),
-            is_stored: false,
+            causes: Vec::new(),
+            origin,
         }
     }
 
     /// For objects of the admin API. `file` is the configuration that they add to.
     pub fn for_stored(file: &Path) -> Self {
-        Self { is_stored: true, ..Self::new(file) }
+        Self::new(file, Origin::Store)
+    }
+
+    pub fn may_name_files(&self) -> bool {
+        self.origin == Origin::File
+    }
+
+    pub(super) fn required_variable(&self, name: &str) -> Result<Option<String>, String> {
+        match std::env::var(name) {
+            _ if self.origin != Origin::File => {
+                Err("a file that is included with `hostnames` cannot read variables".into())
+            }
+            Err(std::env::VarError::NotUnicode(_)) => {
+                Err(format!("the environment variable {name} is not UTF-8"))
+            }
+            value => Ok(value.ok()),
+        }
     }
 
     pub fn variable(&self, name: &str) -> Option<String> {
-        std::env::var(name).ok().filter(|_| !self.is_stored)
+        self.required_variable(name).ok().flatten()
     }
 
     pub fn file(&self) -> &Path {
@@ -63,7 +91,14 @@ impl Checker {
             .map_err(|error| self.error(&KeyPath::ROOT, format!("cannot read the file: {error}")))
             .ok()?;
         let mut faults = Vec::new();
-        let parsed = text::decode(&bytes).and_then(|text| tree::parse(&text, &mut faults));
+        let parsed = text::decode(&bytes).and_then(|text| match tree::parse(&text, &mut faults) {
+            Err(error) => Err(pasted::explain(error, &text)),
+            // With some fences, the whole file reads as one long value.
+            Ok(Node { value: tree::Value::Scalar { .. }, .. }) if let Some(fence) = pasted::fence(&text) => {
+                Err(fence)
+            }
+            tree => tree,
+        });
         let tree = parsed.map_err(|fatal| faults.push(fatal)).ok();
         for SyntaxError { line, message } in faults {
             self.record(Severity::Error, Some(line), String::new(), message);
@@ -71,8 +106,9 @@ impl Checker {
         tree
     }
 
-    pub(super) fn locate_in(&mut self, tree: Node) {
-        self.tree = Some(tree);
+    /// Stored objects have no lines.
+    pub(super) fn locate_in(&mut self, tree: &Node) {
+        self.tree = (self.origin != Origin::Store).then(|| tree.clone());
     }
 
     pub fn error(&mut self, at: &KeyPath, message: impl Into<String>) {
@@ -83,9 +119,20 @@ impl Checker {
         self.report(Severity::Warning, at, message.into());
     }
 
+    pub(super) fn note_cause(&mut self, at: &KeyPath, message: String) {
+        if self.causes.len() < MAX_FAULTS {
+            let (file, line, key) = (self.file.clone(), self.line_of(at), at.to_string());
+            self.causes.push(Fault { severity: Severity::Warning, file, line, key, message });
+        }
+    }
+
+    pub fn line_of(&self, at: &KeyPath) -> Option<usize> {
+        self.tree.as_ref().map(|tree| tree.line_of(&at.steps()))
+    }
+
     /// Reports what `check` finds as warnings, for files that another program needs and we do not.
     pub fn only_warn(&mut self, check: impl FnOnce(&mut Self)) {
-        let mut inner = Self { tree: self.tree.clone(), ..Self::new(&self.file) };
+        let mut inner = Self { tree: self.tree.clone(), ..Self::new(&self.file, self.origin) };
         check(&mut inner);
         for Fault { line, key, message, .. } in inner.faults {
             self.record(Severity::Warning, line, key, message);
@@ -130,8 +177,7 @@ impl Checker {
     fn report(&mut self, severity: Severity, at: &KeyPath, message: String) {
         let key = at.to_string();
         if !self.unreadable.contains(&key) && !self.is_full() {
-            let line = self.tree.as_ref().map(|tree| tree.line_of(&at.steps()));
-            self.record(severity, line, key, message);
+            self.record(severity, self.line_of(at), key, message);
         }
     }
 
@@ -167,12 +213,45 @@ impl Checker {
     ) -> Option<R> {
         let (value, mut inner) = super::load_other(&self.resolve(name));
         let compiled = value.map(|value| compile(value, &mut inner));
+        self.absorb(inner);
+        compiled
+    }
+
+    /// The files that a glob matches. A file that comes or goes reloads the configuration.
+    pub(super) fn find_files(&mut self, at: &KeyPath, pattern: &str) -> Option<Vec<PathBuf>> {
+        let folder = glob::Pattern::escape(&self.resolve("".as_ref()).to_string_lossy());
+        let pattern = Path::new(&folder).join(pattern).to_string_lossy().into_owned();
+        let found = stamp::matching(&pattern);
+        self.stamps.push(FileStamp::Pattern(pattern, found.clone()));
+        self.accept(at, found)
+    }
+
+    /// Takes over the faults of another file.
+    pub fn absorb(&mut self, mut inner: Self) {
+        inner.attach_causes();
         self.failed |= inner.failed;
         self.stamps.extend(inner.stamps);
         let room = if inner.failed { MAX_FAULTS + 1 } else { MAX_FAULTS / 2 };
         inner.faults.sort_by_key(|fault| fault.severity != Severity::Error);
         self.faults.extend(inner.faults.into_iter().take(room.saturating_sub(self.faults.len())));
-        compiled
+    }
+
+    fn attach_causes(&mut self) {
+        for cause in std::mem::take(&mut self.causes) {
+            // A fault in one item of a list may be reported for the list.
+            let is_its_place = |fault: &&mut Fault| {
+                let is_below = cause
+                    .key
+                    .strip_prefix(&fault.key)
+                    .is_some_and(|rest| rest.is_empty() || rest.starts_with('['));
+                fault.severity == Severity::Error && fault.file == cause.file && is_below
+            };
+            match self.faults.iter_mut().find(is_its_place) {
+                Some(error) if error.message.contains(&cause.message) => {}
+                Some(error) => error.message = format!("{} ({})", cause.message, error.message),
+                None => self.record(cause.severity, cause.line, cause.key, cause.message),
+            }
+        }
     }
 
     pub fn read_text(&mut self, at: &KeyPath, name: &Path) -> Option<String> {
@@ -183,7 +262,10 @@ impl Checker {
     pub fn secret(&mut self, at: &KeyPath, secret: &Secret) -> Option<String> {
         let value = match secret {
             Secret::Literal(value) => Ok(value.clone()),
-            _ if self.is_stored => Err("the API takes a secret only as a plain string".into()),
+            _ if self.origin == Origin::Store => Err("the API takes a secret only as a plain string".into()),
+            _ if self.origin == Origin::LimitedFile => {
+                Err("a file that is included with `hostnames` cannot read variables or other files".into())
+            }
             Secret::Env(name) => {
                 self.variable(name).ok_or_else(|| format!("the environment variable {name} is not set"))
             }
@@ -222,21 +304,8 @@ impl Checker {
 
     /// The faults in file order, and the state of every file as it was just before it was read.
     pub fn finish(mut self) -> (Report, Vec<FileStamp>) {
+        self.attach_causes();
         self.faults.sort_by_key(|fault| ((fault.file != self.file).then(|| fault.file.clone()), fault.line));
         (Report { faults: self.faults }, self.stamps)
-    }
-}
-
-/// Tells whether a file changed. It follows links, so Kubernetes' swap of a symlink shows too.
-#[derive(Clone, Debug, PartialEq)]
-pub struct FileStamp {
-    pub path: PathBuf,
-    state: Option<(u64, u64, u64, i64, i64)>,
-}
-
-impl FileStamp {
-    pub fn of(path: &Path) -> Self {
-        let state = path.metadata().ok().map(|m| (m.dev(), m.ino(), m.size(), m.ctime(), m.ctime_nsec()));
-        Self { path: path.to_owned(), state }
     }
 }

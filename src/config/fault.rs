@@ -28,6 +28,14 @@ impl KeyPath {
         self.then(Step::Item(index))
     }
 
+    /// With the steps of a path as it is printed, such as `policies[0]` or `resource.identifier`.
+    pub fn followed_by(&self, steps: &str) -> Self {
+        steps.split(['.', '[']).fold(self.clone(), |at, step| match step.strip_suffix(']').map(str::parse) {
+            Some(Ok(index)) => at.item(index),
+            _ => at.key(step),
+        })
+    }
+
     pub(super) fn then(&self, step: Step) -> Self {
         Self(Some(Rc::new((self.clone(), step))))
     }

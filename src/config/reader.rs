@@ -95,6 +95,10 @@ impl de::Error for Error {
         Self::custom(format!("unknown value `{variant}`; {}", closest(variant, known.iter().copied())))
     }
 
+    fn unknown_field(key: &str, known: &'static [&'static str]) -> Self {
+        Self::custom(unknown_key(key, known))
+    }
+
     fn missing_field(key: &'static str) -> Self {
         Self { missing: Some(key), ..Self::custom(format!("`{key}` is required")) }
     }

@@ -13,6 +13,8 @@ const MAX_DEPTH: usize = 64;
 /// How much aliases may add to a file, in bytes of text plus `NODE_WEIGHT` for each node.
 const MAX_ALIASED: usize = 64 << 20;
 const NODE_WEIGHT: usize = 16;
+/// For nodes that come from elsewhere than the file.
+const NO_LINE: usize = 0;
 const MERGE_KEY: &str = "<<";
 
 #[derive(Clone)]
@@ -52,6 +54,35 @@ impl Node {
 
     pub fn items_mut(&mut self) -> &mut [Node] {
         if let Value::List(items) = &mut self.value { Rc::make_mut(items).as_mut_slice() } else { &mut [] }
+    }
+
+    pub fn children_mut(&mut self) -> Vec<(Step, &mut Node)> {
+        if let Value::List(_) = self.value {
+            return self
+                .items_mut()
+                .iter_mut()
+                .enumerate()
+                .map(|(index, item)| (Step::Item(index), item))
+                .collect();
+        }
+        self.entries_mut()
+            .into_iter()
+            .flatten()
+            .map(|entry| (Step::Key(entry.key.clone()), &mut entry.node))
+            .collect()
+    }
+
+    /// Whether `test` holds for some value in it.
+    pub fn has_text(&self, test: &impl Fn(&str) -> bool) -> bool {
+        let mut children = self.items().iter().chain(self.entries().iter().map(|entry| &entry.node));
+        matches!(&self.value, Value::Scalar { text, .. } if test(text))
+            || children.any(|child| child.has_text(test))
+    }
+
+    pub fn has_key_or_text(&self, test: &impl Fn(&str) -> bool) -> bool {
+        matches!(&self.value, Value::Scalar { text, .. } if test(text))
+            || self.items().iter().any(|item| item.has_key_or_text(test))
+            || self.entries().iter().any(|entry| test(&entry.key) || entry.node.has_key_or_text(test))
     }
 
     fn entries_mut(&mut self) -> Option<&mut Vec<Entry>> {
@@ -113,7 +144,7 @@ impl Node {
                     .map(|entry| (&entry.node, entry.line)),
                 Step::Item(index) => node.items().get(*index).map(|item| (item, item.line)),
             };
-            let Some(found) = next else { break };
+            let Some(found) = next.filter(|(_, line)| *line != NO_LINE) else { break };
             (node, line) = found;
         }
         line
@@ -122,8 +153,11 @@ impl Node {
 
 impl From<&serde_json::Value> for Node {
     fn from(json: &serde_json::Value) -> Self {
-        let entry =
-            |(key, json): (&String, _)| Entry { key: key.as_str().into(), line: 1, node: Self::from(json) };
+        let entry = |(key, json): (&String, _)| Entry {
+            key: key.as_str().into(),
+            line: NO_LINE,
+            node: Self::from(json),
+        };
         let value = match json {
             serde_json::Value::Null => Value::Null,
             serde_json::Value::String(text) => Value::Scalar { text: text.as_str().into(), quoted: true },
@@ -131,7 +165,7 @@ impl From<&serde_json::Value> for Node {
             serde_json::Value::Object(members) => Value::Map(Rc::new(members.iter().map(entry).collect())),
             other => Value::Scalar { text: other.to_string().into(), quoted: false },
         };
-        Self { line: 1, value }
+        Self { line: NO_LINE, value }
     }
 }
 

@@ -116,7 +116,5 @@ async fn settled_change(loaded: &[FileStamp]) {
 /// Off the workers, because a network mount can hang.
 async fn restamp(files: &[FileStamp]) -> Vec<FileStamp> {
     let files = files.to_vec();
-    spawn_blocking(move || files.iter().map(|file| FileStamp::of(&file.path)).collect())
-        .await
-        .unwrap_or_default()
+    spawn_blocking(move || files.iter().map(FileStamp::renewed).collect()).await.unwrap_or_default()
 }

@@ -20,6 +20,7 @@ mod rule;
 mod script;
 mod subject;
 mod table;
+mod takeovers;
 mod trace;
 
 pub use binding::{Binding, StoredAs};
@@ -35,4 +36,5 @@ pub use routes::Route;
 pub use rule::Methods;
 pub use subject::Subject;
 pub use table::BindingTable;
+pub use takeovers::takeovers;
 pub use trace::Trace;

@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 
-use super::compile::Globals;
 use super::names::SPIFFE;
 use super::{Binding, Trace};
-use crate::config::{Checker, KeyPath, model};
+
 use crate::identity::ResourceIdentifiers;
 use crate::reply::{Denial, Reason, clip};
 use crate::request::Request;
@@ -18,7 +17,7 @@ type Lookup<T> = HashTrieMapSync<String, Arc<T>, foldhash::fast::RandomState>;
 ///
 /// The maps are persistent, so a copy with one binding changed costs the same however many there are.
 pub struct BindingTable<T> {
-    in_file: Arc<[Arc<T>]>,
+    in_file: Arc<Vec<Arc<T>>>,
     /// By id, which is the order of their making.
     stored: RedBlackTreeMapSync<String, Arc<T>>,
     by_host: Lookup<T>,
@@ -43,14 +42,9 @@ impl<T> Clone for BindingTable<T> {
     }
 }
 
-impl<T: AsRef<Binding>> BindingTable<T> {
-    pub fn compile(
-        written: &[model::Binding],
-        globals: &Globals,
-        checker: &mut Checker,
-        extend: impl Fn(Binding, &model::Binding, &KeyPath, &mut Checker) -> T,
-    ) -> Self {
-        let mut table = Self {
+impl<T> Default for BindingTable<T> {
+    fn default() -> Self {
+        Self {
             in_file: Arc::default(),
             stored: RedBlackTreeMapSync::new_sync(),
             by_host: Lookup::default(),
@@ -58,20 +52,16 @@ impl<T: AsRef<Binding>> BindingTable<T> {
             by_name: Lookup::default(),
             by_workload: Lookup::default(),
             resources: ResourceIdentifiers::default(),
-        };
-        let mut in_file: Vec<Arc<T>> = Vec::with_capacity(written.len());
-        for (index, written) in written.iter().enumerate() {
-            let at = KeyPath::ROOT.key("bindings").item(index);
-            let binding = globals.binding(written, &at, checker);
-            if let Some((key, value, owner)) = table.conflict(&binding) {
-                let first = in_file.iter().position(|other| std::ptr::eq(&**other, owner)).unwrap_or(0);
-                checker.error(&at.key(key), format!("`{value}` is already taken by bindings[{first}]"));
-            }
-            let entry = Arc::new(extend(binding, written, &at, checker));
-            table.index(&entry);
-            in_file.push(entry);
         }
-        Self { in_file: in_file.into(), ..table }
+    }
+}
+
+impl<T: AsRef<Binding>> BindingTable<T> {
+    /// After a [`conflict`](Self::conflict), the earlier binding keeps what both claim.
+    pub fn insert_from_file(&mut self, entry: T) {
+        let entry = Arc::new(entry);
+        self.index(&entry);
+        Arc::make_mut(&mut self.in_file).push(entry);
     }
 
     /// A key of `binding` whose value another has: the key, the value and the other binding.
@@ -191,10 +181,12 @@ impl<T: AsRef<Binding>> BindingTable<T> {
 
     /// The most specific binding that covers a host, or all hosts of a wildcard.
     pub fn for_host(&self, host: &str) -> Option<&T> {
-        let found = self.by_host.get(host).or_else(|| {
-            let suffixes = host.match_indices('.').filter_map(|(dot, _)| host.get(dot..));
-            suffixes.chain([""]).find_map(|suffix| self.by_suffix.get(suffix))
-        });
-        found.map(|entry| &**entry)
+        self.by_host.get(host).map(|entry| &**entry).or_else(|| self.wildcards_over(host).next())
+    }
+
+    /// The most specific first. A wildcard is among those over itself.
+    pub fn wildcards_over<'t>(&'t self, host: &str) -> impl Iterator<Item = &'t T> {
+        let suffixes = host.match_indices('.').filter_map(|(dot, _)| host.get(dot..));
+        suffixes.chain([""]).filter_map(|suffix| self.by_suffix.get(suffix)).map(|entry| &**entry)
     }
 }

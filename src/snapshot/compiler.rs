@@ -14,7 +14,7 @@ use crate::session::{Provider, Providers};
 pub struct Compiler {
     pub providers: Providers,
     pub globals: Globals,
-    binding_defaults: Option<Value>,
+    pub(super) binding_defaults: Option<Value>,
     file: PathBuf,
 }
 
@@ -31,7 +31,7 @@ impl Compiler {
             providers: config.providers.iter().map(compile).collect(),
             globals: Globals::compile(config, issuers, checker),
             binding_defaults: (config.binding_defaults.clone())
-                .map(|defaults| config::with_secrets_read(defaults, checker)),
+                .map(|defaults| config::portable_defaults(defaults, checker)),
             file: checker.file().into(),
         }
     }

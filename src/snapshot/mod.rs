@@ -1,5 +1,6 @@
 //! A configuration, compiled. It never changes; a reload makes a new one.
 
+mod bindings;
 mod compiler;
 mod control_link;
 mod virtual_host;
@@ -69,7 +70,7 @@ impl Snapshot {
         };
         let issuers: Issuers = config.issuers.iter().map(compile).collect();
         require_audiences(config, checker);
-        if config.bindings.is_empty() && config.control.is_none() {
+        if config.bindings.is_empty() && config.include.is_empty() && config.control.is_none() {
             checker.warn(&KeyPath::ROOT.key("bindings"), "there is no binding, so every request is refused");
         }
         let compiler = Compiler::compile(config, &issuers, checker);
@@ -102,14 +103,7 @@ impl Snapshot {
                 .as_ref()
                 .and_then(|signing| Minter::compile(signing, earlier_minter, checker))
                 .map(Arc::new),
-            bindings: Arc::new(BindingTable::compile(
-                &config.bindings,
-                &compiler.globals,
-                checker,
-                |binding, written, at, checker| {
-                    VirtualHost::compile(binding, written, &compiler.providers, at, checker)
-                },
-            )),
+            bindings: Arc::new(bindings::compile(config, &compiler, checker)),
             branding: Arc::new(compile_branding(&config.branding, checker)),
             sessions: same_cache.map_or_else(
                 || Arc::new(SessionCache::new(cache_size.0)),

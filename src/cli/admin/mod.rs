@@ -35,7 +35,7 @@ pub struct Options {
     /// The admin token, or a service account's
     #[arg(long, global = true, env = "PORTCULLIS_ADMIN_TOKEN", hide_env_values = true)]
     token: Option<String>,
-    /// A configuration to take the address and the token from
+    /// A configuration to take the address and the token from [default: portcullis.yaml, unless there is a token]
     #[arg(long, short, global = true, value_name = "FILE", env = "PORTCULLIS_CONFIG")]
     config: Option<PathBuf>,
     /// The only authorities to trust for an https address
@@ -108,9 +108,13 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 
 impl Options {
     fn connection(&self) -> Result<(ApiClient, String)> {
+        // With a token alone, the default address is meant, whatever file lies in the current folder.
+        let at_hand =
+            Some(PathBuf::from(super::DEFAULT_FILE)).filter(|path| self.token.is_none() && path.exists());
         let file = self
             .config
             .clone()
+            .or(at_hand)
             .filter(|_| self.url.is_none() || self.token.is_none())
             .map(|path| ConfigFile { path }.require())
             .transpose()?;

@@ -252,3 +252,6 @@ pub(super) fn defaults_schema(generator: &mut SchemaGenerator) -> Schema {
 }
 
 pub const WITHOUT_DEFAULT: [&str; 3] = ["hostname", "name", "workloads"];
+
+/// The keys that name files.
+pub const FILE_KEYS: [&str; 2] = ["routes_file", "tls"];

@@ -5,6 +5,7 @@ mod backend;
 mod binding;
 mod control;
 mod hook;
+mod include;
 mod issuer;
 mod provider;
 mod server;
@@ -16,9 +17,10 @@ use serde::Deserialize;
 
 pub use api_key::ApiKey;
 pub use backend::{Certificate, Resource, Route, RouteProfile, Signing};
-pub use binding::{Action, Binding, Policy, Requirements, WITHOUT_DEFAULT};
+pub use binding::{Action, Binding, FILE_KEYS, Policy, Requirements, WITHOUT_DEFAULT};
 pub use control::{Control, Portal};
 pub use hook::{ClientTls, FailMode, Hook, HookBody};
+pub use include::{Include, IncludedFile, LimitedInclude};
 pub use issuer::{Claims, Issuer, TokenPlace};
 pub use provider::{Branding, GitHub, Provider};
 pub use server::{DecisionLog, Dialect, ForwardAuth, LogLevel, Server, Tls};
@@ -51,6 +53,8 @@ pub struct Config {
     pub control: Option<Control>,
     /// The protected hosts.
     pub bindings: Vec<Binding>,
+    /// Further files, which hold `bindings` and nothing else.
+    pub include: Vec<Include>,
     /// Policies that join every binding's list, and go first at equal priority.
     pub global_policies: Vec<Policy>,
 }

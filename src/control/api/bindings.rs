@@ -9,14 +9,13 @@ use serde_json::{Value, json};
 use super::call::{merge, parse, without_read_only};
 use super::providers::{self, in_file};
 use super::{Answer, Call, view};
+use crate::config::model::FILE_KEYS;
 use crate::control::problem::Problem;
 use crate::control::store::audit_event::HIDDEN;
 use crate::control::store::draft::Draft;
 use crate::control::store::objects::{Binding, Fields, Item, Kind, Provider, Role, Scope, hash, timestamp};
 use crate::policy::parse_hostname;
 
-/// The keys that name files.
-pub const FILE_KEYS: [&str; 2] = ["routes_file", "tls"];
 const MAX_STORED: usize = 4 << 20;
 
 /// By id or by hostname.

@@ -28,7 +28,9 @@ pub fn export(draft: &Draft, call: &Call) -> Answer {
         .collect();
     let of_providers = providers.iter_mut().flat_map(|(name, fields)| provider_secrets(name, fields));
     fill(of_providers.chain(bindings.iter_mut().flat_map(header_secrets)).collect());
-    Ok(json!({"providers": providers, "bindings": bindings}))
+    let mut file = json!({"providers": providers, "bindings": bindings});
+    crate::config::escape_variables(&mut file);
+    Ok(file)
 }
 
 fn provider_secrets<'a>(provider: &'a str, fields: &'a mut Value) -> impl Iterator<Item = Variable<'a>> {

@@ -6,7 +6,7 @@ use super::{Answer, Call};
 use crate::control::problem::Problem;
 use crate::control::replication::write::{Compiled, Write};
 use crate::control::store::objects::Binding as Stored;
-use crate::identity::ResourceIdentifiers;
+
 use crate::policy::{Binding, BindingTable, Breach, Limits};
 use crate::snapshot::VirtualHost;
 
@@ -85,42 +85,10 @@ fn under_anothers_wildcard(
 /// What the binding newly takes from the file's bindings, each with the key that does it.
 fn takeovers(table: &Table, before: Option<&Binding>, after: &Binding) -> Vec<(String, String)> {
     let in_file = || table.in_file().map(|vhost| &vhost.binding);
-    let mut taken = Vec::new();
-    if let Some(wildcard) = former_server(table, before, after).filter(|former| former.stored_as.is_none()) {
-        let effect = format!("so that binding's rules no longer apply to `{}`", after.hostname);
-        taken.push((
-            "hostname",
-            format!("this takes a host from the file's binding {}, {effect}", label(wildcard)),
-        ));
-    }
-    for audience in audiences(after)
-        .filter(|audience| before.is_none_or(|before| audiences(before).all(|old| old != *audience)))
-    {
-        if let Some(owner) = in_file().find(|binding| audiences(binding).any(|other| other == audience)) {
-            let effect =
-                "so that backend accepts the tokens that are minted here, without that binding's rules";
-            taken.push((
-                "routes",
-                format!("the file's binding {} has the audience `{audience}` too, {effect}", label(owner)),
-            ));
-        }
-    }
-    let shares_resource = |binding: &Binding| {
-        let pair = binding.resource.as_ref().zip(after.resource.as_ref());
-        pair.is_some_and(|(one, other)| ResourceIdentifiers::are_same(&one.identifier, &other.identifier))
-    };
-    if after.resource.is_some()
-        && !before.is_some_and(shares_resource)
-        && let Some(owner) = in_file().find(|binding| shares_resource(binding))
-    {
-        let effect = "so a token for either opens both";
-        taken.push((
-            "resource.identifier",
-            format!("the file's binding {} has this identifier too, {effect}", label(owner)),
-        ));
-    }
+    let wildcard = former_server(table, before, after).filter(|former| former.stored_as.is_none());
+    let mut taken = crate::policy::takeovers(in_file(), wildcard, before, after);
     if !after.workloads.is_empty() && table.workloads().next().is_none() {
-        let named: Vec<String> = in_file().take(5).map(label).collect();
+        let named: Vec<String> = in_file().take(5).map(Binding::label).collect();
         let others = if named.is_empty() {
             String::new()
         } else {
@@ -132,14 +100,6 @@ fn takeovers(table: &Table, before: Option<&Binding>, after: &Binding) -> Vec<(S
         );
         taken.push(("workloads", message));
     }
-    taken.dedup();
+
     taken.into_iter().take(10).map(|(key, message)| (key.into(), message)).collect()
-}
-
-fn audiences(binding: &Binding) -> impl Iterator<Item = &String> {
-    binding.routes.iter().flat_map(|routes| routes.all()).filter_map(|route| route.audience.as_ref())
-}
-
-fn label(Binding { name, hostname, .. }: &Binding) -> String {
-    if name == hostname { format!("`{name}`") } else { format!("`{name}` ({hostname})") }
 }

@@ -6,9 +6,8 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde_json::{Value, json};
 
-use super::bindings::FILE_KEYS;
 use super::providers::{METADATA, SECRETS};
-use crate::config::model;
+use crate::config::model::{self, FILE_KEYS};
 use crate::control::store::objects::{Fields, Scope};
 
 /// By the names that the routes give their answers.
