@@ -59,7 +59,7 @@ async fn first_credential<'a>(
     // Behind a login, applications often send a bearer token of their own.
     let is_ours = |found: &FoundTokens<'_>| {
         vhost.provider().is_none()
-            || is_cookie(found)
+            || !matches!(found.location, TokenLocation::Header { .. })
             || found.tokens.iter().any(|token| trust.is_named_by(token, &target.snapshot.tokens))
     };
     let found = trust.presented(target.request).find(is_ours);

@@ -168,6 +168,7 @@ async fn ask_hook<'a>(
     let credentials: Vec<&str> = own.into_iter().chain(request.headers.all("authorization")).collect();
     let hook_request = HookRequest {
         request,
+        target: &binding.trust.without_query_tokens(request.target),
         client_address: target.address().map(|address| address.to_string()),
         headers: labels.chain(binding.headers.for_hook(identity, &binding.domain_roles(identity))).collect(),
         is_forged: &|name| binding.headers.is_forged(name),

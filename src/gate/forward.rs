@@ -6,8 +6,8 @@ use super::authorize::{Granted, Permit};
 use super::caller::{Caller, Credential};
 use super::target::Target;
 use crate::identity::TokenLocation;
-use crate::reply::{HeaderChanges, forbid_storing};
-use crate::request::cookies;
+use crate::reply::{HeaderChanges, PATH, forbid_storing};
+use crate::request::{cookies, query};
 
 /// The only way to say "allow". It takes a [`Permit`] to make one.
 pub struct Allowed<'a>(HeaderChanges<'a>);
@@ -93,11 +93,16 @@ fn remove_credentials<'a>(
         match (found.location, found.tokens.iter().any(must_go)) {
             (TokenLocation::Header { name, .. }, true) => changes.strip(name),
             (TokenLocation::Cookie { name }, true) => token_cookies.push(name),
+            // Whatever else stands there goes, since a backend may decode it into a token.
+            (TokenLocation::Query { name }, goes) if goes || !is_verified => {
+                let earlier = changes.set.iter().find(|(set, _)| set == PATH).map(|(_, target)| &**target);
+                changes.put(PATH, query::without(earlier.unwrap_or(request.target), name));
+            }
             // A forwarded token may sit in a header with the identity prefix, such as X-Auth-Token.
             (TokenLocation::Header { name, .. }, false) if is_verified => {
                 changes.remove.retain(|removed| !removed.eq_ignore_ascii_case(name));
             }
-            (_, false) => {}
+            (_, false) | (TokenLocation::Query { .. }, _) => {}
         }
     }
     let is_credential = |cookie: &cookies::Cookie<'_>| {

@@ -65,7 +65,7 @@ async fn server_document(vhost: &VirtualHost, members: &Claims) -> Result<Value,
         ["issuer", "authorization_endpoint", "token_endpoint"].iter().all(|name| members.contains_key(*name));
     let mut document = match vhost.binding.trust.issuers().first() {
         Some(issuer) => match issuer.discovery().await {
-            Ok(discovered) => discovered.members.clone(),
+            Ok(discovered) => discovered.published.clone(),
             Err(_) if is_complete => Claims::new(),
             Err(cause) => return Err(Reason::ProviderUnavailable.because(cause)),
         },

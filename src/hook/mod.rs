@@ -57,6 +57,8 @@ struct AnswerCache {
 /// What the pipeline knows of a request beyond the request itself.
 pub struct HookRequest<'a> {
     pub request: &'a Request<'a>,
+    /// The path and the query, without any token.
+    pub target: &'a str,
     pub client_address: Option<String>,
     /// The binding, policy and route, and the verified identity.
     pub headers: Vec<(&'a str, String)>,
@@ -159,7 +161,7 @@ impl Hook {
     }
 
     fn question<'a>(&'a self, hook_request: HookRequest<'a>) -> Result<HookCall<'a>, Denial> {
-        let HookRequest { request, client_address, mut headers, is_forged, .. } = hook_request;
+        let HookRequest { request, target, client_address, mut headers, is_forged, .. } = hook_request;
         let chosen = self.request_headers.iter().filter(|name| !is_forged(name));
         headers.extend(
             chosen.flat_map(|name| request.headers.all(name).map(|value| (name.as_str(), value.to_owned()))),
@@ -178,7 +180,7 @@ impl Hook {
             method: request.method,
             scheme: if request.scheme == "https" { "https" } else { "http" },
             authority: request.authority,
-            target: if self.sends_query { request.target } else { request.bare_path() },
+            target: if self.sends_query { target } else { request.bare_path() },
             client_address: client_address.filter(|_| self.sends_client_address),
             headers,
             body,

@@ -5,75 +5,11 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
+use super::claim_name::{ClaimName, items};
 use super::{ClaimsRead, Identity};
 use crate::config::{Checker, KeyPath, TextOrList, model};
 use crate::jwt::{Claims, scalar_text, whole_seconds};
 use crate::reply::{Denial, Reason};
-
-/// A claim's literal top-level name, else a path of segments.
-#[derive(Clone)]
-pub struct ClaimName {
-    literal: Option<String>,
-    segments: Vec<String>,
-}
-
-impl ClaimName {
-    pub fn compile(written: &TextOrList, at: &KeyPath, checker: &mut Checker) -> Self {
-        let name = match written {
-            TextOrList::Text(name) => Self::from(name.as_str()),
-            TextOrList::List(segments) => Self { literal: None, segments: segments.clone() },
-        };
-        if name.segments.iter().all(String::is_empty) {
-            checker.error(at, "the claim's name is empty");
-        }
-        name
-    }
-
-    pub fn or_default(
-        written: Option<&TextOrList>,
-        default: &str,
-        at: &KeyPath,
-        checker: &mut Checker,
-    ) -> Self {
-        written.map_or_else(|| default.into(), |written| Self::compile(written, at, checker))
-    }
-
-    pub fn find<'a>(&self, claims: &'a Claims) -> Option<&'a Value> {
-        let by_path = || {
-            let (first, rest) = self.segments.split_first()?;
-            rest.iter().try_fold(claims.get(first)?, |value, segment| value.get(segment))
-        };
-        self.literal
-            .as_ref()
-            .and_then(|name| claims.get(name))
-            .or_else(by_path)
-            .filter(|value| !value.is_null())
-    }
-
-    /// Every top-level claim in which `find` may look.
-    pub fn sources(&self) -> impl Iterator<Item = &str> {
-        self.literal.iter().chain(self.segments.first()).map(String::as_str)
-    }
-
-    fn remove_from(&self, claims: &mut Claims) {
-        if self.literal.as_ref().and_then(|name| claims.shift_remove(name)).is_some() {
-            return;
-        }
-        let Some((last, parents)) = self.segments.split_last() else { return };
-        let parent = parents.iter().try_fold(claims, |object, name| object.get_mut(name)?.as_object_mut());
-        parent.and_then(|object| object.shift_remove(last));
-    }
-
-    fn top_level(&self) -> &str {
-        self.literal.as_ref().or(self.segments.first()).map_or("", String::as_str)
-    }
-}
-
-impl From<&str> for ClaimName {
-    fn from(name: &str) -> Self {
-        Self { literal: Some(name.to_owned()), segments: name.split('.').map(String::from).collect() }
-    }
-}
 
 /// Text with `{claim}` in it. A bare claim name is a template of one part.
 struct Template(Vec<Part>);
@@ -138,6 +74,9 @@ impl Template {
     }
 }
 
+/// The claims by which Entra ID says that it left the groups out.
+pub const GROUP_POINTERS: [&str; 3] = ["_claim_names", "_claim_sources", "hasgroups"];
+
 /// Which e-mail addresses are believed, by what `email_verified` says of them.
 #[derive(Clone, Copy, PartialEq)]
 pub enum EmailTrust {
@@ -172,6 +111,7 @@ pub struct Mapping {
     authz_version: ClaimName,
     session_id: ClaimName,
     email_trust: EmailTrust,
+    splits_lists: bool,
 }
 
 impl Mapping {
@@ -194,6 +134,7 @@ impl Mapping {
             tenant,
             authz_version,
             session_id,
+            split_lists,
         } = written;
         let at = at.key("claims");
         let label = |written: &Option<TextOrList>, default: &str| match written {
@@ -242,6 +183,7 @@ impl Mapping {
             ),
             session_id: ClaimName::or_default(session_id.as_ref(), "sid", &at.key("session_id"), checker),
             email_trust,
+            splits_lists: *split_lists,
         }
     }
 
@@ -254,7 +196,8 @@ impl Mapping {
         let user = self.user.fill_all(&claims);
         let single =
             |name: &ClaimName| name.find(&claims).filter(|value| value.is_string() || value.is_number());
-        let scopes = items(self.scopes.iter().find_map(|name| name.find(&claims)));
+        let list = |value: Option<Cow<'_, Value>>| items(value.as_deref(), self.splits_lists);
+        let scopes = list(self.scopes.iter().find_map(|name| name.find_all(&claims)));
         Ok(Identity {
             issuer: self.issuer.clone(),
             user: user.ok_or_else(|| {
@@ -264,8 +207,9 @@ impl Mapping {
             has_unverified_email,
             sources: self.sources.clone(),
             name: self.name.fill_some(&claims),
-            groups: (!self.groups_were_left_out(&claims)).then(|| items(self.groups.find(&claims))),
-            roles: items(self.roles.find(&claims)),
+            groups: (!self.groups_were_left_out(&claims)).then(|| list(self.groups.find_all(&claims))),
+            has_partial_groups: false,
+            roles: list(self.roles.find_all(&claims)),
             scopes: scopes
                 .iter()
                 .flat_map(|words| words.split(' '))
@@ -289,6 +233,7 @@ impl Mapping {
             sources: _,
             issuer: _,
             email_trust: _,
+            splits_lists: _,
             user,
             email,
             name,
@@ -347,18 +292,32 @@ impl Mapping {
     }
 
     /// Entra ID replaces a long list with a pointer to it, or in some flows with `hasgroups`.
-    fn groups_were_left_out(&self, claims: &Claims) -> bool {
+    pub fn groups_were_left_out(&self, claims: &Claims) -> bool {
         let is_pointer = |name: &str| claims.get("_claim_names").and_then(|names| names.get(name)).is_some();
         is_pointer(self.groups.top_level())
-            || (self.groups.find(claims).is_none()
+            || (self.groups.find_all(claims).is_none()
                 && (is_pointer("groups") || claims.get("hasgroups") == Some(&true.into())))
+    }
+
+    /// Puts the groups that were left out in place of the pointer to them.
+    pub fn fill_in_groups(&self, claims: &mut Claims, groups: Vec<String>) {
+        claims.retain(|name, _| !GROUP_POINTERS.contains(&name.as_str()));
+        self.groups.insert_into(claims, groups.into());
+    }
+
+    /// Takes the groups out again, and says so as Entra ID would.
+    pub fn leave_out_groups(&self, claims: &mut Claims) -> Vec<String> {
+        let groups = items(self.groups.find_all(claims).as_deref(), self.splits_lists);
+        self.groups.remove_from(claims);
+        claims.insert("hasgroups".into(), true.into());
+        groups
     }
 
     fn attributes(&self, claims: &Claims) -> Claims {
         match &self.attributes {
             Some(mapped) => mapped
                 .iter()
-                .filter_map(|(name, claim)| Some((name.clone(), claim.find(claims)?.clone())))
+                .filter_map(|(name, claim)| Some((name.clone(), claim.find_all(claims)?.into_owned())))
                 .collect(),
             None => claims.get("attributes").and_then(Value::as_object).cloned().unwrap_or_default(),
         }
@@ -371,15 +330,4 @@ fn permissions(claim: Option<&Value>) -> Vec<(String, Vec<String>)> {
     };
     let members = claim.and_then(Value::as_object).into_iter().flatten();
     members.filter_map(|(audience, list)| Some((audience.clone(), texts(list)?))).collect()
-}
-
-/// A list's items, an object's keys, or one value alone.
-fn items(value: Option<&Value>) -> Vec<String> {
-    let mut items: Vec<String> = match value {
-        Some(Value::Array(list)) => list.iter().filter_map(scalar_text).map(String::from).collect(),
-        Some(Value::Object(members)) => members.keys().cloned().collect(),
-        single => single.and_then(scalar_text).map(String::from).into_iter().collect(),
-    };
-    items.retain(|item| !item.is_empty());
-    items
 }

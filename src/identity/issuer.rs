@@ -7,8 +7,8 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::Value;
 
-use super::claims::{ClaimName, EmailTrust, Mapping};
-use super::{Identity, TokenLocation, issue_time};
+use super::claims::{EmailTrust, Mapping};
+use super::{ClaimName, Identity, TokenLocation, issue_time};
 use crate::config::{Checker, KeyPath, model};
 use crate::jwt::{
     Claims, Discovery, KeySet, KeySource, KeyStore, Location, ProviderClient, Unverified, Validity,
@@ -71,11 +71,10 @@ impl Issuer {
         let roots = ca.as_ref().and_then(|pem| checker.accept(&at.key("ca_file"), Roots::parse(pem)));
         let names = [&written.issuer].into_iter().chain(&written.aliases).cloned().collect();
         let token_file = written.token_file.as_ref().map(|file| checker.resolve(file));
-        let remote = Arc::new(ProviderClient::new(
-            HttpClient::trusting(roots.clone()).following_redirects(),
-            names,
-            token_file,
-        ));
+        let remote = Arc::new(
+            ProviderClient::new(HttpClient::trusting(roots.clone()).following_redirects(), names, token_file)
+                .with_overrides(written.discovery_overrides.clone()),
+        );
         earlier.values().for_each(|old| remote.inherit(&old.remote));
         let issuer = Self {
             keys: key_store(&name, written, &material, remote.clone(), earlier, &at, checker),
@@ -324,6 +323,28 @@ fn check_settings(written: &model::Issuer, at: &KeyPath, checker: &mut Checker) 
             checker.error(
                 &at.key("algorithms"),
                 "HS256, HS384 and HS512 need `secret`, and only they can use it",
+            );
+        }
+    }
+    for (name, value) in &written.discovery_overrides {
+        let at = at.key("discovery_overrides").key(name);
+        if (name.ends_with("_endpoint") || name == "jwks_uri") && !value.is_null() {
+            checker.endpoint(&at, value.as_str().unwrap_or_default());
+        } else if name == "issuer"
+            && !written.aliases.iter().chain([&written.issuer]).any(|known| value == known)
+        {
+            checker.error(&at, "this must be the same as `issuer`, or as one of `aliases`");
+        } else if value.as_str().is_some_and(|text| text.starts_with("http")) && name != "issuer" {
+            let known = [
+                "authorization_endpoint",
+                "token_endpoint",
+                "userinfo_endpoint",
+                "end_session_endpoint",
+                "jwks_uri",
+            ];
+            checker.warn(
+                &at,
+                format!("Portcullis reads no such address; {}", crate::config::closest(name, known)),
             );
         }
     }

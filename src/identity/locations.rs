@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use crate::authorization::{BEARER, after_prefix};
 use crate::config::{Checker, KeyPath, model};
 use crate::reply::{Denial, Reason};
-use crate::request::{Request, is_token};
+use crate::request::{Request, is_token, query};
 
 #[derive(Clone, PartialEq)]
 pub enum TokenLocation {
@@ -15,6 +15,9 @@ pub enum TokenLocation {
         prefix: String,
     },
     Cookie {
+        name: String,
+    },
+    Query {
         name: String,
     },
 }
@@ -53,7 +56,13 @@ impl TokenLocation {
     }
 
     fn compile(written: &model::TokenPlace) -> Result<Self, String> {
+        const FORMS: &str =
+            "a place is `{header: NAME}` with an optional `prefix`, `{cookie: NAME}` or `{query: NAME}`";
         match (&written.header, &written.prefix, &written.cookie) {
+            (None, None, None) if let Some(name) = written.query.as_ref().filter(|name| !name.is_empty()) => {
+                Ok(Self::Query { name: name.clone() })
+            }
+            _ if written.query.is_some() => Err(FORMS.into()),
             (Some(name), _, None) | (None, None, Some(name)) if !is_token(name) => {
                 Err(format!("`{name}` is not a valid header or cookie name"))
             }
@@ -65,7 +74,7 @@ impl TokenLocation {
                 prefix: prefix.as_deref().unwrap_or_default().to_ascii_lowercase(),
             }),
             (None, None, Some(name)) => Ok(Self::Cookie { name: name.clone() }),
-            _ => Err("a place is `{header: NAME}` with an optional `prefix`, or `{cookie: NAME}`".into()),
+            _ => Err(FORMS.into()),
         }
     }
 
@@ -87,6 +96,11 @@ impl TokenLocation {
                 tokens.extend(named.map(|cookie| cookie.value));
                 values = tokens.len();
             }
+            // A token has nothing that needs an escape, so it is read as it was sent.
+            Self::Query { name } => {
+                tokens.extend(query::values(request.target, name).filter(|value| !value.is_empty()));
+                values = query::values(request.target, name).count();
+            }
         }
         (!tokens.is_empty()).then_some(FoundTokens { location: self, tokens, is_ambiguous: values > 1 })
     }
@@ -97,6 +111,7 @@ impl std::fmt::Display for TokenLocation {
         match self {
             Self::Header { name, .. } => write!(out, "the `{name}` header"),
             Self::Cookie { name } => write!(out, "the `{name}` cookie"),
+            Self::Query { name } => write!(out, "the `{name}` parameter"),
         }
     }
 }

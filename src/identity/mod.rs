@@ -2,6 +2,7 @@
 
 mod api_keys;
 mod cache;
+mod claim_name;
 mod claims;
 mod claims_read;
 mod fingerprint;
@@ -18,7 +19,8 @@ use serde_json::Value;
 
 pub use api_keys::{API_KEY_HEADER, API_KEY_ISSUER, API_KEY_PREFIX, AcceptedKeys, ApiKeys, PresentedKey};
 pub use cache::TokenCache;
-pub use claims::{ClaimName, EmailTrust, Mapping, Sources};
+pub use claim_name::ClaimName;
+pub use claims::{EmailTrust, Mapping, Sources};
 pub use claims_read::ClaimsRead;
 pub use fingerprint::{Fingerprint, fingerprint};
 pub use issuer::{Issuer, Issuers};
@@ -40,6 +42,8 @@ pub struct Identity {
     pub name: Option<String>,
     /// `None` when the token says that its groups were left out.
     pub groups: Option<Vec<String>>,
+    /// `groups` has only those that the configuration names, since all of them would not fit the session.
+    pub has_partial_groups: bool,
     pub roles: Vec<String>,
     pub scopes: Vec<String>,
     pub attributes: Claims,

@@ -1,5 +1,6 @@
 //! The issuers that one binding trusts, and the way from a request's token to an identity.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -9,7 +10,7 @@ use super::{TokenCache, fingerprint};
 use crate::config::{Checker, KeyPath, closest, model};
 use crate::jwt::{Claims, Unverified, check_length, claimed_issuer};
 use crate::reply::{Denial, Reason, clip};
-use crate::request::Request;
+use crate::request::{Request, query};
 
 pub struct TrustedIssuers {
     issuers: Vec<Arc<Issuer>>,
@@ -18,7 +19,7 @@ pub struct TrustedIssuers {
     has_own_audiences: bool,
     /// The identifier of the binding's own `resource`.
     resource: Option<String>,
-    /// Every issuer's places: headers, then cookies.
+    /// Every issuer's places: headers, then the query, then cookies.
     locations: Vec<TokenLocation>,
 }
 
@@ -53,7 +54,11 @@ impl TrustedIssuers {
                 locations.insert(shadowing.unwrap_or(locations.len()), location.clone());
             }
         }
-        locations.sort_by_key(|location| matches!(location, TokenLocation::Cookie { .. }));
+        locations.sort_by_key(|location| match location {
+            TokenLocation::Header { .. } => 0,
+            TokenLocation::Query { .. } => 1,
+            TokenLocation::Cookie { .. } => 2,
+        });
         let has_own_audiences = binding.audiences.is_some() && !binding.inherits_audiences;
         Self { issuers, audiences: binding.audiences.clone(), has_own_audiences, resource: None, locations }
     }
@@ -69,6 +74,14 @@ impl TrustedIssuers {
     /// What each place holds, in the order in which they count.
     pub fn presented<'a>(&'a self, request: &'a Request<'_>) -> impl Iterator<Item = FoundTokens<'a>> {
         self.locations.iter().filter_map(|location| location.look(request))
+    }
+
+    /// The request's path and query without the parameters that hold tokens.
+    pub fn without_query_tokens<'r>(&self, target: &'r str) -> Cow<'r, str> {
+        self.locations.iter().fold(target.into(), |target, location| match location {
+            TokenLocation::Query { name } => query::without(&target, name).into(),
+            _ => target,
+        })
     }
 
     pub fn header_names(&self) -> impl Iterator<Item = &str> {

@@ -55,6 +55,7 @@ pub struct ProviderClient {
     /// Every spelling of `iss`. The discovery document must give one of them.
     names: Vec<String>,
     token_file: Option<PathBuf>,
+    overrides: Claims,
     discovered: ArcSwapOption<Discovery>,
     /// Held while a request discovers, and then says when and why that failed.
     last_failure: tokio::sync::Mutex<Option<(Instant, String)>>,
@@ -62,7 +63,18 @@ pub struct ProviderClient {
 
 impl ProviderClient {
     pub fn new(http: HttpClient, names: Vec<String>, token_file: Option<PathBuf>) -> Self {
-        Self { http, names, token_file, discovered: ArcSwapOption::empty(), last_failure: None.into() }
+        Self {
+            http,
+            names,
+            token_file,
+            overrides: Claims::new(),
+            discovered: ArcSwapOption::empty(),
+            last_failure: None.into(),
+        }
+    }
+
+    pub fn with_overrides(self, overrides: Claims) -> Self {
+        Self { overrides, ..self }
     }
 
     /// The last good document. While there is none, requests share their attempts to get one.
@@ -83,13 +95,22 @@ impl ProviderClient {
 
     /// Takes over the document of the same provider before a reload.
     pub fn inherit(&self, earlier: &Self) {
-        if self.names == earlier.names {
+        if self.names == earlier.names && self.overrides == earlier.overrides {
             self.discovered.store(earlier.discovered.load_full());
         }
     }
 
     async fn discover(&self, issuer: &Url) -> Result<Arc<Discovery>, String> {
-        let (url, members) = self.find_document(issuer).await?;
+        // Overrides that are a whole document serve where the issuer's own address cannot be reached.
+        let is_whole = ["issuer", "jwks_uri", "authorization_endpoint", "token_endpoint"]
+            .map(|name| self.overrides.get(name));
+        let (url, published) = match is_whole.iter().all(|member| member.is_some_and(Value::is_string)) {
+            true => (issuer.clone(), self.overrides.clone()),
+            false => self.find_document(issuer).await?,
+        };
+        let mut members = published.clone();
+        members.extend(self.overrides.clone());
+        members.retain(|_, value| !value.is_null());
         let named = members.get("issuer").and_then(Value::as_str).unwrap_or_default();
         if !self.names.iter().any(|name| name == named) {
             return Err(format!(
@@ -97,7 +118,12 @@ impl ProviderClient {
                 clip(named, 200)
             ));
         }
-        let document = Arc::new(Discovery { members, is_secure: issuer.scheme() == "https" });
+        let document = Arc::new(Discovery {
+            members,
+            published,
+            overridden: self.overrides.keys().cloned().collect(),
+            is_secure: issuer.scheme() == "https",
+        });
         self.discovered.store(Some(document.clone()));
         Ok(document)
     }
@@ -156,6 +182,9 @@ fn document_addresses(issuer: &Url) -> Vec<Url> {
 
 pub struct Discovery {
     pub members: Claims,
+    /// Without the overrides, which may be addresses that only we can reach.
+    pub published: Claims,
+    overridden: Vec<String>,
     is_secure: bool,
 }
 
@@ -164,7 +193,7 @@ impl Discovery {
         let text = self.members.get(member).and_then(Value::as_str);
         let url =
             outbound::parse_url(text.ok_or_else(|| format!("the discovery document has no `{member}`"))?)?;
-        if self.is_secure && url.scheme() != "https" {
+        if self.is_secure && url.scheme() != "https" && self.overridden.iter().all(|name| name != member) {
             return Err(format!("the discovery document of an https issuer gives a plain http `{member}`"));
         }
         Ok(url)

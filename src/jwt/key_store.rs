@@ -105,6 +105,12 @@ impl KeyStore {
         }
     }
 
+    /// Fetches the keys once and keeps nothing. Returns why each unusable key was skipped.
+    pub async fn probe(&self) -> Result<Vec<String>, String> {
+        let Some(feed) = &self.feed else { return Ok(Vec::new()) };
+        KeySet::parse(&feed.refresher.source.fetch(true).await?).map(|(_, skipped)| skipped)
+    }
+
     pub async fn tried_once(&self) {
         if let Some(feed) = &self.feed {
             feed.refresher.wait_for(1).await;

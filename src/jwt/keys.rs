@@ -57,7 +57,12 @@ impl KeySet {
 
     /// Reads keys one by one, and also returns why each unusable one was skipped.
     pub fn parse(document: &[u8]) -> Result<(Self, Vec<String>), String> {
-        let document = json::parse_object(document).map_err(|fault| format!("the key set {fault}"))?;
+        let document = match json::parse_object(document) {
+            Err(_) if document.windows(10).any(|start| start == b"-----BEGIN") => {
+                return Self::from_pem(document);
+            }
+            parsed => parsed.map_err(|fault| format!("the key set {fault}"))?,
+        };
         let listed =
             document.get("keys").and_then(Value::as_array).ok_or("the key set has no `keys` list")?;
         if listed.len() > MAX_KEYS {
@@ -78,6 +83,18 @@ impl KeySet {
             return Err(format!("the key set has no usable key{example}"));
         }
         Ok((Self::Public(keys), skipped))
+    }
+
+    /// These keys have no names, so each is tried whatever `kid` a token has.
+    fn from_pem(text: &[u8]) -> Result<(Self, Vec<String>), String> {
+        let keys = super::pem_keys::public_keys(text)?.into_iter().map(|der| PublicKey::from_der(&der));
+        match keys.collect::<Option<Vec<_>>>() {
+            Some(keys) if (1..=MAX_TRIED_WITHOUT_KID).contains(&keys.len()) => {
+                Ok((Self::Public(keys), Vec::new()))
+            }
+            Some(_) => Err("the PEM must hold from 1 to 16 keys".into()),
+            None => Err("a key is not P-256, P-384, P-521, Ed25519, or RSA of 2048 to 8192 bits".into()),
+        }
     }
 
     pub fn verify(&self, token: &Unverified<'_>) -> Result<(), Mismatch> {
@@ -135,7 +152,9 @@ impl PublicKey {
         };
         let serves = |algorithm: Algorithm| only.is_none_or(|only| only == algorithm);
         let mut verifiers = match text(jwk, "kty") {
-            Some("RSA") => rsa(jwk, serves)?,
+            Some("RSA") => {
+                rsa(&RsaPublicKeyComponents { n: number(jwk, "n")?, e: number(jwk, "e")? }, serves)?
+            }
             Some("EC") => vec![elliptic(jwk)?],
             Some("OKP") => vec![edwards(jwk)?],
             _ => return Err("is of an unsupported type"),
@@ -148,6 +167,28 @@ impl PublicKey {
         Ok(Self { kid: name("kid"), x5t: name("x5t"), verifiers })
     }
 
+    fn from_der(der: &[u8]) -> Option<Self> {
+        let others: [(_, &'static dyn signature::VerificationAlgorithm); 4] = [
+            (Algorithm::Es256, &signature::ECDSA_P256_SHA256_FIXED),
+            (Algorithm::Es384, &signature::ECDSA_P384_SHA384_FIXED),
+            (Algorithm::Es512, &signature::ECDSA_P521_SHA512_FIXED),
+            (Algorithm::EdDsa, &signature::ED25519),
+        ];
+        let verifiers: Vec<_> = match aws_lc_rs::rsa::PublicKey::from_der(der) {
+            Ok(key) => {
+                let (n, e) = (key.modulus(), key.exponent());
+                let [n, e] =
+                    [n.big_endian_without_leading_zero(), e.big_endian_without_leading_zero()].map(Vec::from);
+                rsa(&RsaPublicKeyComponents { n, e }, |_| true).ok()?
+            }
+            Err(_) => others
+                .into_iter()
+                .filter_map(|(algorithm, rules)| Some((algorithm, ParsedPublicKey::new(rules, der).ok()?)))
+                .collect(),
+        };
+        (!verifiers.is_empty()).then_some(Self { kid: None, x5t: None, verifiers })
+    }
+
     fn verifier(&self, algorithm: Algorithm) -> Option<&ParsedPublicKey> {
         self.verifiers.iter().find(|(served, _)| *served == algorithm).map(|(_, verifier)| verifier)
     }
@@ -156,10 +197,9 @@ impl PublicKey {
 const MALFORMED: &str = "is malformed";
 
 fn rsa(
-    jwk: &Value,
+    components: &RsaPublicKeyComponents<Vec<u8>>,
     serves: impl Fn(Algorithm) -> bool,
 ) -> Result<Vec<(Algorithm, ParsedPublicKey)>, &'static str> {
-    let components = RsaPublicKeyComponents { n: number(jwk, "n")?, e: number(jwk, "e")? };
     let bits = components.n.first().map_or(0, |top| components.n.len() * 8 - top.leading_zeros() as usize);
     if !(2048..=8192).contains(&bits) {
         return Err("is RSA of under 2048 or over 8192 bits");

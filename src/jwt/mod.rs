@@ -7,6 +7,7 @@ mod json;
 mod key_source;
 mod key_store;
 mod keys;
+mod pem_keys;
 mod published;
 mod token;
 mod validity;

@@ -204,8 +204,8 @@ impl HeaderRules {
             (
                 name,
                 identity
-                    .and_then(|identity| claim.find(identity.claims()))
-                    .map(encode_claim)
+                    .and_then(|identity| claim.find_all(identity.claims()))
+                    .map(|value| encode_claim(&value))
                     .unwrap_or_default(),
             )
         });

@@ -14,6 +14,9 @@ pub use page::{App, Branding, CleanupReport, Notice};
 
 pub type Header<'a> = (Cow<'a, str>, Cow<'a, str>);
 
+/// Among the headers that are set, this one replaces the path and the query.
+pub const PATH: &str = ":path";
+
 /// Changes to a request that goes on.
 #[derive(Default)]
 pub struct HeaderChanges<'a> {

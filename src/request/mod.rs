@@ -5,6 +5,7 @@ pub mod cookies;
 pub mod host;
 mod origin;
 pub mod path;
+pub mod query;
 
 use std::borrow::Cow;
 

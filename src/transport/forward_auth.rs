@@ -16,7 +16,7 @@ use super::read_body;
 use crate::config::model::{Dialect, ForwardAuth};
 use crate::gate::{Decision, Gate, LOGOUT_BYTES, LOGOUT_PATH, Verdict};
 use crate::policy::OVERRIDES;
-use crate::reply::{Denial, HeaderChanges, Reason, Response};
+use crate::reply::{Denial, HeaderChanges, PATH, Reason, Response};
 use crate::request::{Peers, ProxyLimits, Request, host, lossy_text};
 use crate::snapshot::VirtualHost;
 
@@ -198,6 +198,11 @@ fn check_allowed(decision: &Decision<'_>, request: &Request<'_>, mode: Mode) -> 
     if mode == Mode::Routed {
         return Err(Reason::NotFound
             .because(format!("only our own pages are served here; proxies ask at {AUTH_PATH}")));
+    }
+    if changes.set.iter().any(|(name, _)| name == PATH) {
+        return Err(Reason::InvalidRequest.because(
+            "this proxy cannot take a token off the query; set `forward_credentials` on the binding if its backend may see it",
+        ));
     }
     let is_managed = |name: &str| vhost.managed_headers().any(|managed| managed.eq_ignore_ascii_case(name));
     let is_stuck = |name: &&Cow<'_, str>| !is_managed(name) && !OVERRIDES.contains(&name.as_ref());

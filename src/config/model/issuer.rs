@@ -25,7 +25,10 @@ pub struct Issuer {
     pub audience_claim: Option<TextOrList>,
     /// Where the keys are, when OIDC discovery should not be used.
     pub jwks_url: Option<String>,
-    /// A file that holds the key set.
+    /// Members to lay over the discovery document, such as an inside address for `token_endpoint`.
+    #[serde(default)]
+    pub discovery_overrides: serde_json::Map<String, serde_json::Value>,
+    /// A file that holds the key set, or public keys or certificates in PEM.
     pub jwks_file: Option<PathBuf>,
     /// The shared secret for HS256, HS384 and HS512.
     pub secret: Option<Secret>,
@@ -62,7 +65,7 @@ pub struct Issuer {
     pub claims: Claims,
 }
 
-/// A header, with an optional prefix, or a cookie.
+/// A header with an optional prefix, a cookie, or a parameter of the query.
 #[derive(Clone, Deserialize, JsonSchema, PartialEq)]
 #[serde(deny_unknown_fields)]
 pub struct TokenPlace {
@@ -72,6 +75,8 @@ pub struct TokenPlace {
     pub prefix: Option<String>,
     /// The cookie's name.
     pub cookie: Option<String>,
+    /// The parameter's name. It is for clients that cannot set a header, such as a browser's WebSocket.
+    pub query: Option<String>,
 }
 
 /// Each claim is a top-level name, a dotted path or a list of segments.
@@ -100,4 +105,6 @@ pub struct Claims {
     pub authz_version: Option<TextOrList>,
     /// The provider's id for the login. Default: `sid`.
     pub session_id: Option<TextOrList>,
+    /// Reads `"[a, b]"` and `"a,b"` as lists of groups, roles or scopes.
+    pub split_lists: bool,
 }
