@@ -28,3 +28,11 @@ pub fn decode_leniently(text: &str) -> Option<Vec<u8>> {
     );
     LENIENT.decode(text.replace('+', "-").replace('/', "_").replace(['=', '\r', '\n', ' '], "")).ok()
 }
+
+/// Off the workers, for a file that is read while requests wait.
+pub async fn read_in_background(path: std::path::PathBuf, limit: u64) -> Result<Vec<u8>, String> {
+    let read = move || {
+        read_bounded(&path, limit).map_err(|error| format!("cannot read {}: {error}", path.display()))
+    };
+    tokio::task::spawn_blocking(read).await.map_err(|error| error.to_string())?
+}

@@ -31,6 +31,8 @@ mod config;
 #[cfg(feature = "server")]
 mod control;
 #[cfg(feature = "server")]
+mod counted;
+#[cfg(feature = "server")]
 mod engine;
 #[cfg(all(feature = "server", any(fuzzing, test)))]
 #[doc(hidden)]

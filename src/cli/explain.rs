@@ -110,7 +110,8 @@ fn print(out: &mut impl Write, decision: &Decision<'_>) -> io::Result<()> {
     }
     if let Some(changes) = decision.changes() {
         for (name, value) in &changes.set {
-            let is_secret = decision.vhost.is_some_and(|vhost| vhost.binding.headers.is_secret(name));
+            let is_secret = name == "authorization"
+                || decision.vhost.is_some_and(|vhost| vhost.binding.headers.is_secret(name));
             let value = if is_secret { "(a secret)" } else { value };
             writeln!(out, "{:<10} {name}: {value}", "sets")?;
         }

@@ -113,7 +113,18 @@ fn object_name(text: &str) -> Result<String, &'static str> {
 
 pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let text = match &options.target {
-        Target::Envoy { file, listen } => envoy::generate(&load_for_proxy(file)?, listen)?,
+        Target::Envoy { file, listen } => {
+            let snapshot = load_for_proxy(file)?;
+            let has_tls = snapshot.bindings.all().any(|vhost| vhost.certificate.is_some());
+            for host in crate::generate::bare_callback_hosts(&snapshot).into_iter().filter(|_| has_tls) {
+                let mend = format!("add the binding `{{hostname: {host}, default_action: deny, tls: …}}`");
+                writeln!(
+                    io::stderr(),
+                    "warning: Envoy has no certificate for the callback host `{host}`; {mend}"
+                )?;
+            }
+            envoy::generate(&snapshot, listen)?
+        }
         Target::Istio { cluster, only, namespace, selector, gateway } => {
             let (snapshot, service) = cluster.load()?;
             let mut documents = Vec::new();

@@ -11,13 +11,15 @@ use url::Url;
 
 use super::replication::leader::Leader;
 use super::store::draft::Draft;
-use super::store::objects::{Fields, Provider, Registration};
+use super::store::objects::{Binding, Fields, Provider, Registration};
 use super::store::state::State;
-use crate::gate::LOGOUT_PATH;
+use crate::gate::LOGOUT_ENDPOINT;
 use crate::identity::Issuer;
 use crate::jwt::parse_object;
 use crate::outbound;
 use crate::reply::clip;
+use crate::session::{DEFAULT_PREFIX, parse_prefix};
+use crate::snapshot::Snapshot;
 
 /// Providers refuse a client without an address, and this one leads nowhere (RFC 6761).
 const NO_HOST: &str = "portcullis.invalid";
@@ -42,7 +44,7 @@ pub async fn register(
     asked: Registration,
 ) -> Result<(), String> {
     let endpoint = issuer.discovery().await?.endpoint("registration_endpoint")?;
-    let metadata = wanted(provider, &asked, &State::default());
+    let metadata = wanted(provider, &asked, Vec::new());
     let answer = call(issuer, Method::POST, endpoint, token, Some(&metadata)).await?;
     answer.get("client_id").filter(|id| id.is_string()).ok_or("its answer has no `client_id`")?;
     provider.registration = Some(asked);
@@ -183,7 +185,7 @@ async fn update(
     state: &State,
 ) -> Result<Option<(Fields, Fields)>, String> {
     let Some(registration) = &provider.registration else { return Ok(None) };
-    let metadata = wanted(provider, registration, state);
+    let metadata = wanted(provider, registration, places(provider, state, &leader.replica.gate.snapshot()));
     if metadata == registration.metadata {
         return Ok(None);
     }
@@ -196,30 +198,54 @@ async fn update(
     Ok(Some((manage(leader, provider, Method::PUT, Some(&body)).await?, metadata)))
 }
 
-fn wanted(provider: &Provider, registration: &Registration, state: &State) -> Fields {
+/// Each exact hostname of the provider's bindings, with the prefix of our addresses there.
+fn places<'a>(provider: &'a Provider, state: &'a State, snapshot: &Snapshot) -> Vec<(&'a str, String)> {
+    let exact = state.bindings_of(&provider.id).filter(|binding| !binding.hostname().starts_with('*'));
+    let place = |binding: &'a Arc<Binding>| {
+        let compiled = snapshot
+            .bindings
+            .stored(&binding.id)
+            .and_then(|vhost| Some(vhost.browser.as_ref()?.prefix.clone()));
+        let written = || parse_prefix(binding.fields.get("proxy_prefix")?.as_str()?).ok();
+        (binding.hostname(), compiled.or_else(written).unwrap_or(DEFAULT_PREFIX.into()))
+    };
+    exact.map(place).collect()
+}
+
+fn wanted(provider: &Provider, registration: &Registration, mut places: Vec<(&str, String)>) -> Fields {
     let is_plain = provider.fields.get("insecure_http").is_some_and(|flag| flag == true);
     let (scheme, default_port) = if is_plain { ("http", 80) } else { ("https", 443) };
     let port = registration.port.filter(|&port| port != default_port);
     let port = port.map(|port| format!(":{port}")).unwrap_or_default();
-    let own = state.bindings_of(&provider.id);
-    let mut hosts: Vec<&str> =
-        own.map(|binding| binding.hostname()).filter(|host| !host.starts_with('*')).collect();
-    if hosts.is_empty() {
-        hosts.push(NO_HOST);
+    if places.is_empty() {
+        places.push((NO_HOST, DEFAULT_PREFIX.into()));
     }
-    let addresses =
-        |path: &str| hosts.iter().map(|host| format!("{scheme}://{host}{port}{path}")).collect::<Vec<_>>();
+    let on_each_host = |name: &str| {
+        places
+            .iter()
+            .map(|(host, prefix)| format!("{scheme}://{host}{port}{prefix}{name}"))
+            .collect::<Vec<_>>()
+    };
+    let addresses = |name: &str| match provider.fields.get("callback_host").and_then(Value::as_str) {
+        Some(authority) => {
+            vec![crate::request::Origin::new(scheme, authority, "").url(&format!("{DEFAULT_PREFIX}{name}"))]
+        }
+        None => on_each_host(name),
+    };
+    let method = provider.fields.get("client_auth").and_then(Value::as_str);
+    let method = method.map(|name| ("token_endpoint_auth_method", json!(format!("client_secret_{name}"))));
     let members = [
         ("client_name", json!(provider.name)),
         ("grant_types", json!(["authorization_code", "refresh_token"])),
         ("response_types", json!(["code"])),
-        ("redirect_uris", json!(addresses("/__proxy/callback"))),
-        ("post_logout_redirect_uris", json!(addresses("/__proxy/signed-out"))),
-        ("backchannel_logout_uri", json!(addresses(LOGOUT_PATH).first())),
+        ("redirect_uris", json!(addresses("callback"))),
+        ("post_logout_redirect_uris", json!(addresses("signed-out"))),
+        ("backchannel_logout_uri", json!(on_each_host(LOGOUT_ENDPOINT).first())),
         ("backchannel_logout_session_required", json!(true)),
     ];
     members
         .into_iter()
+        .chain(method)
         .map(|(name, value)| (name.into(), value))
         .chain(registration.additions.clone())
         .collect()

@@ -127,24 +127,28 @@ async fn resume<'a>(
     // Revocation is checked before a refresh too, which would drop a revoked group and spend the refresh token.
     let caller = accept_session(target, browser, session.clone())?;
     let (now, is_dry_run) = (target.now, target.mode.is_dry_run());
-    if !provider.needs_refresh(&session, now) || (is_dry_run && provider.is_live(&session, now)) {
+    let renewed_use = provider.note_use(&session, target.request, now);
+    cookies.extend(renewed_use.map_err(|denial| Failure::needing_login(denial, LoginCause::SessionEnded))?);
+    if provider.is_fresh(&session, &browser.needs, now)
+        || (is_dry_run && provider.is_live(&session, &browser.needs, now))
+    {
         return Ok(caller);
     }
     // A dry run must not use up the browser's refresh token.
     let resumed = match is_dry_run {
         true => Resumed::Ended,
         false => {
-            let (reads, cache) = (&browser.claims_read, &target.snapshot.sessions);
-            Box::pin(provider.renew(session, reads, target.request, cache, now)).await
+            let (keeping, cache) = (target.keeping(browser), &target.snapshot.sessions);
+            Box::pin(provider.renew(session, &keeping, target.request, cache, now)).await
         }
     };
     let (login_cause, cause) = match resumed {
         Resumed::Live(session, lines) => {
-            *cookies = lines;
+            cookies.extend(lines);
             return accept_session(target, browser, session);
         }
         Resumed::Failed(denial, lines) => {
-            *cookies = lines;
+            cookies.extend(lines);
             return Err(denial.into());
         }
         Resumed::Ended => (LoginCause::SessionEnded, "the session has ended".into()),
@@ -160,11 +164,7 @@ fn accept_session<'a>(
     browser: &Browser,
     session: Arc<Session>,
 ) -> Result<Caller<'a>, Failure> {
-    let is_whole = session.lacks(&browser.claims_read).next().map_or(Ok(()), |name| {
-        Err(Reason::TokenExpired.because(format!(
-            "the claim `{name}` is read here, but the session left it out for its size or lost it at a refresh"
-        )))
-    });
+    let is_whole = session.check_holds(&browser.needs);
     check_revocation(target, Caller::of_session(session))
         .and_then(|caller| is_whole.map(|()| caller))
         .map_err(|denial| Failure::needing_login(denial, LoginCause::SessionEnded))

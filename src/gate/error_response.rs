@@ -8,7 +8,7 @@ use super::refusal::{LoginCause, Refusal, Remedy};
 use super::target::{Input, Target};
 use crate::reply::{Denial, Notice, Reason, Response, clip};
 use crate::request::{Request, encode_component, host, is_local_path};
-use crate::session::LoginStart;
+use crate::session::{DEFAULT_PREFIX, LoginStart};
 use crate::snapshot::VirtualHost;
 
 pub fn without_binding(input: Input<'_>, denial: Denial, log: &mut LogEntry<'_>) -> Response {
@@ -44,12 +44,11 @@ async fn redirect_to_login(
         return None;
     }
     let (browser, host) = (target.vhost.browser.as_ref()?, target.host.as_deref()?);
-    let needed_claims =
-        target.open_session().map(|session| session.lacks(&browser.claims_read).cloned().collect());
+    let earlier = target.open_session();
     let start = LoginStart {
         return_to: &request.way_back(host),
         is_forced: *cause != LoginCause::NoCredentials,
-        needed_claims: needed_claims.unwrap_or_default(),
+        earlier: earlier.as_deref(),
     };
     if *cause == LoginCause::SessionEnded {
         refusal.cookies.extend(browser.expire_downstream(request));
@@ -112,10 +111,12 @@ fn actions(
     vhost: Option<&VirtualHost>,
     Refusal { denial, remedy, caller, .. }: &Refusal<'_>,
 ) -> Vec<(&'static str, String)> {
-    let sign_in = |path: &str| format!("/__proxy/sign-in?rd={}", encode_component(path));
+    let browser = vhost.and_then(|vhost| vhost.browser.as_ref());
+    let (prefix, home) = browser.map_or((DEFAULT_PREFIX, "/"), |browser| (&browser.prefix, browser.home()));
+    let sign_in = |path: &str| format!("{prefix}sign-in?rd={}", encode_component(path));
     let way_back = request.way_back(&host::normalize(request.authority).unwrap_or_default());
     // nginx gets the page in a header, so a link in it must be of modest length.
-    let way_back = if is_local_path(&way_back) && way_back.len() <= 4096 { &way_back } else { "/" };
+    let way_back = if is_local_path(&way_back) && way_back.len() <= 4096 { &way_back } else { home };
     let has_provider = vhost.is_some_and(|vhost| vhost.provider().is_some());
     let may_pass = denial.status.is_server_error() || denial.status == StatusCode::TOO_MANY_REQUESTS;
     let mut actions = Vec::new();
@@ -130,10 +131,10 @@ fn actions(
     let can_sign_out =
         caller.as_ref().map_or(denial.reason == Reason::UserDisabled, |caller| caller.session().is_some());
     if has_provider && can_sign_out {
-        actions.push(("Sign out", "/__proxy/sign-out".into()));
+        actions.push(("Sign out", format!("{prefix}sign-out")));
     }
     if actions.is_empty() {
-        actions.push((if way_back == "/" { "Try again" } else { "Go to the start page" }, "/".into()));
+        actions.push((if way_back == home { "Try again" } else { "Go to the start page" }, home.into()));
     }
     actions
 }

@@ -39,7 +39,11 @@ pub fn forward<'a>(target: &Target<'a>, permit: Permit<'a>) -> Allowed<'a> {
             changes.put(name, values.join(", "));
         }
     }
-    if let Some(token) = backend_token {
+    let users_token = || {
+        let kind = target.vhost.browser.as_ref()?.needs.token.filter(|_| !has_audience)?;
+        Some(format!("Bearer {}", caller.as_ref()?.session()?.token(kind, target.now)?))
+    };
+    if let Some(token) = backend_token.or_else(users_token) {
         changes.put("authorization", token);
     }
     if !cookies.is_empty() {
@@ -105,11 +109,14 @@ fn remove_credentials<'a>(
             (_, false) | (TokenLocation::Query { .. }, _) => {}
         }
     }
+    // A domain's session cookie comes to all of its hosts, whoever their provider is.
+    let shared = &target.snapshot.bindings.shared_cookies;
     let is_credential = |cookie: &cookies::Cookie<'_>| {
         token_cookies.contains(&cookie.name)
+            || (!shared.is_empty() && crate::session::is_part_of(shared, cookie.name))
             || provider.is_some_and(|provider| provider.owns_cookie(cookie.name))
     };
-    let may_have_some = !token_cookies.is_empty() || provider.is_some();
+    let may_have_some = !token_cookies.is_empty() || provider.is_some() || !shared.is_empty();
     if may_have_some && request.cookies().any(|cookie| is_credential(&cookie)) {
         match cookies::without(request.cookies(), is_credential) {
             rest if rest.is_empty() => changes.strip("cookie"),

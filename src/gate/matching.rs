@@ -12,7 +12,6 @@ use crate::reply::{Denial, Reason};
 use crate::request::is_token;
 use crate::request::path::{self, Readings};
 use crate::session::Browser;
-use crate::snapshot::PREFIX;
 
 /// A request whose method and path are well-formed.
 pub struct RequestPath<'a> {
@@ -44,17 +43,17 @@ pub fn read_path<'a>(target: &Target<'a>) -> Result<RequestPath<'a>, Denial> {
         own_endpoint: vhost
             .browser
             .as_ref()
-            .and_then(|browser| Some((browser, endpoint_name(&readings)?.into()))),
+            .and_then(|browser| Some((browser, endpoint_name(&readings, &browser.prefix)?.into()))),
         resource: vhost.binding.resource.as_ref().filter(|resource| resource.covers(&readings)),
         readings,
     })
 }
 
 /// A path with several readings gets the empty name if any of them is ours, so it finds no endpoint and no backend.
-fn endpoint_name<'p>(readings: &'p [Cow<'_, str>]) -> Option<&'p str> {
+fn endpoint_name<'p>(readings: &'p [Cow<'_, str>], prefix: &str) -> Option<&'p str> {
     match readings {
-        [path] => path.strip_prefix(PREFIX),
-        several => several.iter().any(|path| path.starts_with(PREFIX)).then_some(""),
+        [path] => path.strip_prefix(prefix),
+        several => several.iter().any(|path| path.starts_with(prefix)).then_some(""),
     }
 }
 

@@ -12,6 +12,7 @@ mod matching;
 mod metadata;
 mod pipeline;
 mod refusal;
+mod relay;
 mod target;
 #[cfg(test)]
 mod tests;
@@ -22,7 +23,7 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 
 pub use decision::{Decision, Verdict};
-pub use endpoints::{LOGOUT_BYTES, LOGOUT_PATH};
+pub use endpoints::{LOGOUT_BYTES, LOGOUT_ENDPOINT};
 pub use log_entry::{Assumed, Mode};
 pub use pipeline::decide;
 pub use target::Input;

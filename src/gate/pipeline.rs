@@ -8,12 +8,17 @@ use super::log_entry::LogEntry;
 use super::matching::{match_policies, read_path};
 use super::refusal::Refused;
 use super::target::{Input, Target, find_binding};
-use super::{endpoints, error_response, metadata};
+use super::{endpoints, error_response, metadata, relay};
 
 /// It yields only to fetch something: keys, a login's calls to the provider, or a hook's answer.
 pub async fn decide(input: Input<'_>) -> Decision<'_> {
     let mut log = LogEntry::new(input.mode);
-    let target = match find_binding(input, &mut log) {
+    let found = match relay::serve(input) {
+        Some(Ok(response)) => return Decision { verdict: Verdict::Respond(response), vhost: None, log },
+        Some(Err(denial)) => Err(denial),
+        None => find_binding(input, &mut log),
+    };
+    let target = match found {
         Ok(target) => target,
         Err(denial) => {
             let response = error_response::without_binding(input, denial, &mut log);

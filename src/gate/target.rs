@@ -9,7 +9,7 @@ use crate::identity::Identity;
 use crate::policy::{Subject, Trace};
 use crate::reply::{Denial, Reason};
 use crate::request::{Request, host};
-use crate::session::Session;
+use crate::session::{Browser, Keeping, Session};
 use crate::snapshot::{Snapshot, VirtualHost};
 
 /// All that a decision is given.
@@ -31,7 +31,7 @@ pub struct Target<'a> {
 
 pub fn find_binding<'a>(input: Input<'a>, log: &mut LogEntry<'a>) -> Result<Target<'a>, Denial> {
     let Input { snapshot, request, .. } = input;
-    if snapshot.link.as_ref().is_some_and(|link| !link.has_state) {
+    if !snapshot.has_state() {
         return Err(Reason::ControlUnavailable
             .because("the control plane has not answered yet, and there is no cache"));
     }
@@ -67,6 +67,13 @@ impl Target<'_> {
             (self.host.as_deref().unwrap_or_default(), &self.vhost.binding.domain_roles(identity));
         let (request, load_balancers) = (self.request, &*self.snapshot.load_balancers);
         check(&Subject { request, load_balancers, host, identity, domain_roles }, trace)
+    }
+
+    /// What a login or a refresh on this binding puts into the session.
+    pub fn keeping(&self, browser: &Browser) -> Keeping {
+        let may_be_partial = browser.provider().is_some_and(|provider| provider.reads_graph());
+        let others = may_be_partial.then(|| self.snapshot.bindings.all()).into_iter().flatten();
+        browser.needs.keeping(others.filter_map(|vhost| Some(&*vhost.browser.as_ref()?.needs)))
     }
 
     /// The session in the request's cookies. It may have ended or been revoked.

@@ -8,6 +8,7 @@ use crate::config::Listen;
 use crate::config::model::Dialect;
 use crate::policy::OVERRIDES;
 use crate::reply::CDN_CACHE_HEADERS;
+use crate::session::DEFAULT_PREFIX;
 use crate::snapshot::{Snapshot, VirtualHost};
 use crate::transport::forward_auth::COOKIE_HEADER;
 
@@ -37,6 +38,14 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
         if vhost.binding.hostname != "*" {
             writeln!(out, "\n{} {{\n\timport site-{number}\n}}", address(&vhost.binding.hostname))?;
         }
+    }
+    for host in super::bare_callback_hosts(snapshot) {
+        writeln!(
+            out,
+            "\n{} {{\n\troute {{\n\t\treverse_proxy {DEFAULT_PREFIX}* {portcullis}",
+            address(host)
+        )?;
+        out.push_str("\t\trespond 403\n\t}\n}\n");
     }
     if listen.is_some() || snapshot.bindings.get("*").is_some() {
         write_other_spellings(&mut out, &vhosts, &address(""))?;

@@ -53,6 +53,21 @@ fn host_pattern(hostname: &str) -> String {
     format!(r"(?i)^{labels}{}\.?$", regex::escape(rest))
 }
 
+/// Where a provider posts logout tokens, whose body the proxy must pass on.
+fn logout_path(snapshot: &Snapshot, vhost: &VirtualHost) -> Option<String> {
+    let browser =
+        vhost.browser.as_ref().filter(|browser| browser.provider().is_some() && snapshot.control.is_some());
+    browser.map(|browser| browser.endpoint(crate::gate::LOGOUT_ENDPOINT))
+}
+
+/// The callback hosts that no binding's configuration covers.
+pub fn bare_callback_hosts(snapshot: &Snapshot) -> Vec<&str> {
+    let hosts = snapshot.bindings.callback_hosts.names();
+    let mut hosts: Vec<&str> = hosts.filter(|host| snapshot.bindings.for_host(host).is_none()).collect();
+    hosts.sort_unstable();
+    hosts
+}
+
 fn load_balancers(snapshot: &Snapshot, separator: &str) -> Option<String> {
     let networks: Vec<String> = snapshot.load_balancers.all().iter().map(ToString::to_string).collect();
     (!networks.is_empty()).then(|| networks.join(separator))

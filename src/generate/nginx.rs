@@ -8,6 +8,7 @@ use super::{auth_target, check_header_names, forward_auth_address, upstream_root
 use crate::config::model::Dialect;
 use crate::policy::OVERRIDES;
 use crate::reply::{CDN_CACHE_HEADERS, Header, forbid_storing};
+use crate::session::DEFAULT_PREFIX;
 use crate::snapshot::{Snapshot, VirtualHost};
 use crate::transport::forward_auth::COOKIE_HEADER;
 
@@ -93,6 +94,11 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
         write_refusal(&mut out, &relayed)?;
         out.push_str("  }\n");
     }
+    for host in super::bare_callback_hosts(snapshot) {
+        writeln!(out, "\n  server {{\n    listen {listen};\n    server_name {host};")?;
+        write_own_pages(&mut out, DEFAULT_PREFIX)?;
+        out.push_str("    location / { return 403; }\n  }\n");
+    }
     Ok(out + "}\n")
 }
 
@@ -140,9 +146,7 @@ fn write_question(out: &mut String, vhost: &VirtualHost, relayed: &Relayed<'_>) 
     {
         writeln!(out, "    auth_request_set $answer_{name} $upstream_http_{name};")?;
     }
-    let forwarded = "proxy_set_header Connection \"\";
-      proxy_set_header X-Forwarded-For $portcullis_forwarded_for;
-      proxy_set_header X-Request-Id $request_id;";
+
     writeln!(
         out,
         "
@@ -155,17 +159,20 @@ fn write_question(out: &mut String, vhost: &VirtualHost, relayed: &Relayed<'_>) 
       proxy_set_header X-Forwarded-Method $request_method;
       proxy_set_header X-Forwarded-Host $http_host;
       proxy_set_header X-Forwarded-Uri $request_uri;
-      {forwarded}
+      {FORWARDED}
     }}",
         auth_target(vhost, "")
     )?;
-    for prefix in vhost.own_prefixes() {
-        writeln!(
-            out,
-            "    location ^~ {prefix} {{\n      proxy_pass http://portcullis;\n      proxy_set_header Host $http_host;\n      {forwarded}\n    }}"
-        )?;
-    }
-    Ok(())
+    vhost.own_prefixes().into_iter().try_for_each(|prefix| write_own_pages(out, prefix))
+}
+
+const FORWARDED: &str = "proxy_set_header Connection \"\";
+      proxy_set_header X-Forwarded-For $portcullis_forwarded_for;
+      proxy_set_header X-Request-Id $request_id;";
+
+fn write_own_pages(out: &mut String, prefix: &str) -> std::fmt::Result {
+    writeln!(out, "    location ^~ {prefix} {{\n      proxy_pass http://portcullis;")?;
+    writeln!(out, "      proxy_set_header Host $http_host;\n      {FORWARDED}\n    }}")
 }
 
 /// nginx cannot hide a backend's header only now and then, so an answer with a new session cookie has its own location.

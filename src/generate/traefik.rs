@@ -9,6 +9,7 @@ use super::{auth_target, forward_auth_address, host_pattern, yaml};
 use crate::config::Listen;
 use crate::config::model::Dialect;
 use crate::policy::OVERRIDES;
+use crate::session::DEFAULT_PREFIX;
 use crate::snapshot::{Snapshot, VirtualHost};
 
 const UNFORGE: &str = "drop-forwarded-request-line";
@@ -60,6 +61,10 @@ pub fn generate(snapshot: &Snapshot, listen: Option<SocketAddr>) -> anyhow::Resu
             service(vhost.binding.upstream.as_ref().map(|url| url.origin().ascii_serialization())),
         );
     }
+    for (index, host) in super::bare_callback_hosts(snapshot).into_iter().enumerate() {
+        let rule = format!("{} && PathPrefix(`{DEFAULT_PREFIX}`)", host_rule(host).0);
+        routers.insert(format!("callback-{index}"), json!({"rule": rule, "service": "portcullis"}));
+    }
     let listen = listen.map_or(":80".into(), |listen| listen.to_string());
     let trust =
         load_balancers.map(|networks| format!(" --entrypoints.web.forwardedheaders.trustedips={networks}"));
@@ -97,7 +102,7 @@ fn forward_auth(vhost: &VirtualHost, address: SocketAddr, keeps_chain: bool) -> 
     let fixed = vhost.binding.headers.for_client().iter().filter(|(name, _)| name == "set-cookie");
     let fixed = fixed.filter_map(|(_, line)| Some(line.split_once('=')?.0.trim()));
     let sessions = vhost.provider().into_iter().flat_map(|provider| provider.session_cookie_names());
-    let cookies: Vec<&str> = sessions.map(String::as_str).chain(fixed).collect();
+    let cookies: Vec<&str> = sessions.chain(fixed).collect();
     if !cookies.is_empty() {
         super::insert(&mut settings, "addAuthCookiesToResponse", json!(cookies));
     }

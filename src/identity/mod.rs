@@ -20,7 +20,7 @@ use serde_json::Value;
 pub use api_keys::{API_KEY_HEADER, API_KEY_ISSUER, API_KEY_PREFIX, AcceptedKeys, ApiKeys, PresentedKey};
 pub use cache::TokenCache;
 pub use claim_name::ClaimName;
-pub use claims::{EmailTrust, Mapping, Sources};
+pub use claims::{EmailTrust, GROUP_POINTERS, Mapping, Sources};
 pub use claims_read::ClaimsRead;
 pub use fingerprint::{Fingerprint, fingerprint};
 pub use issuer::{Issuer, Issuers};

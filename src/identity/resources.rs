@@ -2,25 +2,18 @@
 
 use std::borrow::Cow;
 
-use rpds::HashTrieMapSync;
+use crate::counted::CountedSet;
 
-/// Each identifier with the number of bindings that have it.
 #[derive(Clone, Default)]
-pub struct ResourceIdentifiers(HashTrieMapSync<String, usize, foldhash::fast::RandomState>);
+pub struct ResourceIdentifiers(CountedSet);
 
 impl ResourceIdentifiers {
     pub fn insert(&mut self, identifier: &str) {
-        let identifier = normalize(identifier).into_owned();
-        let count = self.0.get(&identifier).copied().unwrap_or(0);
-        self.0.insert_mut(identifier, count + 1);
+        self.0.insert(&normalize(identifier));
     }
 
     pub fn remove(&mut self, identifier: &str) {
-        let identifier = normalize(identifier).into_owned();
-        match self.0.get(&identifier).copied() {
-            Some(count @ 2..) => self.0.insert_mut(identifier, count - 1),
-            _ => drop(self.0.remove_mut(&identifier)),
-        }
+        self.0.remove(&normalize(identifier));
     }
 
     pub fn are_same(identifier: &str, other: &str) -> bool {
@@ -33,7 +26,7 @@ impl ResourceIdentifiers {
             return false;
         }
         let audience = normalize(audience);
-        self.0.contains_key(&*audience) && own.is_none_or(|own| normalize(own) != audience)
+        self.0.contains(&audience) && own.is_none_or(|own| normalize(own) != audience)
     }
 }
 

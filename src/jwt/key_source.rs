@@ -11,7 +11,7 @@ use url::Url;
 
 use super::keys::MAX_SET_BYTES;
 use super::{Claims, json};
-use crate::input::read_bounded;
+use crate::input::read_in_background;
 use crate::outbound::{self, HttpClient};
 use crate::reply::clip;
 
@@ -35,7 +35,7 @@ impl KeySource {
     /// A request that waits for a key should not wait for discovery too, so `is_urgent` skips it.
     pub async fn fetch(&self, is_urgent: bool) -> Result<Vec<u8>, String> {
         match &self.location {
-            Location::File(path) => read_file(path.clone()).await,
+            Location::File(path) => read_in_background(path.clone(), MAX_SET_BYTES).await,
             Location::Url(url) => self.remote.get(url).await,
             Location::Discovered(issuer) => {
                 let document = match self.remote.discovered.load_full() {
@@ -154,8 +154,9 @@ impl ProviderClient {
             let mut request = self.http.client(url)?.get(url.clone()).header(ACCEPT, ACCEPTED_TYPES);
             if let Some(path) = &self.token_file {
                 // Kubernetes replaces this file while we run.
-                request =
-                    request.bearer_auth(String::from_utf8_lossy(&read_file(path.clone()).await?).trim());
+                request = request.bearer_auth(
+                    String::from_utf8_lossy(&read_in_background(path.clone(), MAX_SET_BYTES).await?).trim(),
+                );
             }
             let response = request.send().await.map_err(outbound::describe)?;
             match response.status() {
@@ -198,11 +199,4 @@ impl Discovery {
         }
         Ok(url)
     }
-}
-
-async fn read_file(path: PathBuf) -> Result<Vec<u8>, String> {
-    let read = move || {
-        read_bounded(&path, MAX_SET_BYTES).map_err(|error| format!("cannot read {}: {error}", path.display()))
-    };
-    tokio::task::spawn_blocking(read).await.map_err(|error| error.to_string())?
 }

@@ -25,6 +25,7 @@ pub struct Binding {
     pub workloads: Vec<String>,
     /// `None` for a binding of the file.
     pub stored_as: Option<StoredAs>,
+    pub login: LoginReach,
     pub upstream: Option<url::Url>,
     pub routes: Option<Routes>,
     pub resource: Option<Resource>,
@@ -114,6 +115,17 @@ impl Binding {
     pub fn claims_read(&self) -> ClaimsRead {
         let by_scripts = self.enforced_rules().flat_map(|rule| rule.conditions.claims_read());
         by_scripts.fold(self.headers.claims_read(), ClaimsRead::union)
+    }
+
+    /// Every group that a condition or a role here names, perhaps more than once.
+    pub fn named_groups(&self) -> impl Iterator<Item = &String> {
+        let of_rules = self.rules().map(|rule| &rule.conditions);
+        let conditions = of_rules.chain([&self.conditions, &self.access_groups]);
+        conditions.flat_map(Conditions::named_groups).chain(self.roles_by_group.keys())
+    }
+
+    pub fn has_script_that_reads(&self, variable: &str) -> bool {
+        self.enforced_rules().any(|rule| rule.conditions.has_script_that_reads(variable))
     }
 
     pub fn mints(&self) -> bool {
@@ -227,4 +239,12 @@ impl Binding {
 pub struct StoredAs {
     pub binding_id: String,
     pub provider_id: String,
+}
+
+/// What a binding's login means for other hosts.
+#[derive(Default)]
+pub struct LoginReach {
+    pub callback_host: Option<String>,
+    /// The name of its session cookie, if a whole domain gets that.
+    pub shared_cookie: Option<String>,
 }

@@ -134,6 +134,7 @@ impl Globals {
             hostname,
             workloads: written.workloads.clone().unwrap_or_default(),
             stored_as: None,
+            login: Default::default(),
             routes: Routes::compile(written, self.can_sign, at, checker),
             resource,
             hook: written.hook.clone(),

@@ -125,6 +125,18 @@ impl Conditions {
         })
     }
 
+    pub fn named_groups(&self) -> impl Iterator<Item = &String> {
+        let on_groups =
+            self.0.iter().filter(|condition| matches!(condition.test, Test::AnyGroup(_) | Test::AllGroups));
+        on_groups.flat_map(|condition| &condition.wanted)
+    }
+
+    pub fn has_script_that_reads(&self, variable: &str) -> bool {
+        self.0
+            .iter()
+            .any(|condition| matches!(&condition.test, Test::Script(script) if script.reads(variable)))
+    }
+
     /// The values under `key`; none if it is absent.
     pub fn wanted(&self, key: &str) -> &[String] {
         self.0.iter().find(|condition| condition.key == key).map_or(&[], |condition| &condition.wanted)
@@ -228,6 +240,10 @@ impl Condition {
             Test::Script(script) => {
                 if script.reads("groups") {
                     groups()?;
+                }
+                if identity.has_partial_groups && script.reads("groups") {
+                    let cause = "the script reads groups, and the session holds only those that the configuration names";
+                    return Err(Reason::GroupsUnknown.because(cause));
                 }
                 script.accepts(identity, subject, paths)?
             }

@@ -23,7 +23,7 @@ mod table;
 mod takeovers;
 mod trace;
 
-pub use binding::{Binding, StoredAs};
+pub use binding::{Binding, LoginReach, StoredAs};
 pub use compile::Globals;
 pub use headers::{OVERRIDES, header_name};
 pub use limits::{Breach, Limits};

@@ -241,6 +241,11 @@ impl Revocations {
         {
             return Err(Reason::Revoked.because("the session was revoked"));
         }
+        // The user may be in any of these.
+        if identity.has_partial_groups && self.groups.0.values().flatten().any(|entry| covers(entry)) {
+            return Err(Reason::Revoked
+                .because("a group was revoked, and the session holds only some of the user's groups"));
+        }
         match identity.groups.iter().flatten().find(|group| self.groups.has(Some(group), covers)) {
             Some(group) => Err(Reason::Revoked
                 .because(format!("the group `{group}` was revoked after this credential was issued"))),

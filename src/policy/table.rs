@@ -5,7 +5,8 @@ use std::sync::Arc;
 use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 
 use super::names::SPIFFE;
-use super::{Binding, Trace};
+use super::{Binding, LoginReach, Trace};
+use crate::counted::CountedSet;
 
 use crate::identity::ResourceIdentifiers;
 use crate::reply::{Denial, Reason, clip};
@@ -26,6 +27,9 @@ pub struct BindingTable<T> {
     by_name: Lookup<T>,
     by_workload: Lookup<T>,
     pub resources: ResourceIdentifiers,
+    pub callback_hosts: CountedSet,
+    /// The names of the session cookies that whole domains share.
+    pub shared_cookies: CountedSet,
 }
 
 impl<T> Clone for BindingTable<T> {
@@ -38,6 +42,8 @@ impl<T> Clone for BindingTable<T> {
             by_name: self.by_name.clone(),
             by_workload: self.by_workload.clone(),
             resources: self.resources.clone(),
+            callback_hosts: self.callback_hosts.clone(),
+            shared_cookies: self.shared_cookies.clone(),
         }
     }
 }
@@ -52,6 +58,8 @@ impl<T> Default for BindingTable<T> {
             by_name: Lookup::default(),
             by_workload: Lookup::default(),
             resources: ResourceIdentifiers::default(),
+            callback_hosts: CountedSet::default(),
+            shared_cookies: CountedSet::default(),
         }
     }
 }
@@ -93,6 +101,8 @@ impl<T: AsRef<Binding>> BindingTable<T> {
         self.by_name.remove_mut(&binding.name);
         binding.workloads.iter().for_each(|id| _ = self.by_workload.remove_mut(id));
         binding.resource.iter().for_each(|resource| self.resources.remove(&resource.identifier));
+        binding.login.callback_host.iter().for_each(|host| self.callback_hosts.remove(host));
+        binding.login.shared_cookie.iter().for_each(|name| self.shared_cookies.remove(name));
     }
 
     fn index(&mut self, entry: &Arc<T>) {
@@ -109,6 +119,12 @@ impl<T: AsRef<Binding>> BindingTable<T> {
         add(&mut self.by_name, &binding.name);
         binding.workloads.iter().for_each(|id| add(&mut self.by_workload, id));
         binding.resource.iter().for_each(|resource| self.resources.insert(&resource.identifier));
+        self.index_login(&binding.login);
+    }
+
+    pub fn index_login(&mut self, LoginReach { callback_host, shared_cookie }: &LoginReach) {
+        callback_host.iter().for_each(|host| self.callback_hosts.insert(host));
+        shared_cookie.iter().for_each(|name| self.shared_cookies.insert(name));
     }
 
     /// The binding with just this `hostname`, as `parse_hostname` spells it.

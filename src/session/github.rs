@@ -7,7 +7,8 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use url::Url;
 
-use super::oauth::{self, Client, Grant, Tokens};
+use super::client::Client;
+use super::oauth::{self, Grant, Tokens};
 use crate::config::{Checker, KeyPath, model};
 use crate::identity::{EmailTrust, Identity, Mapping};
 use crate::jwt::Claims;
@@ -78,8 +79,16 @@ impl GitHub {
         self.mapping.identity(claims)
     }
 
-    pub async fn exchange(&self, client: &Client, grant: Grant<'_>) -> Result<Tokens, Denial> {
-        client.exchange(&self.http, &below(&self.web, "login/oauth/access_token"), grant, false).await
+    pub async fn exchange(
+        &self,
+        client: &Client,
+        grant: Grant<'_>,
+        now: std::time::SystemTime,
+    ) -> Result<Tokens, Denial> {
+        let endpoint = below(&self.web, "login/oauth/access_token");
+        client
+            .exchange(&self.http, &endpoint, grant, client.credentials(false, endpoint.as_str(), now).await?)
+            .await
     }
 
     pub async fn claims(&self, tokens: &Tokens) -> Result<Claims, Denial> {

@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
+use crate::config::model::SameSite;
+use crate::counted::CountedSet;
 use crate::request::Request;
 
 pub const MAX_PARTS: usize = 6;
@@ -13,24 +15,41 @@ pub const MAX_NAME_LENGTH: usize = 64;
 pub struct CookieJar {
     /// The names of the session's parts, in order.
     pub parts: Vec<String>,
+    /// The cookie that says when the session was last used.
+    pub activity: String,
     login_prefix: String,
-    is_secure: bool,
+    attributes: String,
 }
 
 impl CookieJar {
-    pub fn new(name: &str, is_secure: bool) -> Self {
-        // With `__Host-`, a neighbouring subdomain cannot plant a cookie of this name.
-        let name = if is_secure { format!("__Host-{name}") } else { name.to_owned() };
+    /// With a `domain`, its cookies go to every host under that.
+    pub fn new(name: &str, domain: Option<&str>, is_secure: bool, same_site: SameSite) -> Self {
+        let name = match (is_secure, domain) {
+            (false, _) => name.to_owned(),
+            // With `__Host-`, a neighbouring subdomain cannot plant a cookie of this name.
+            (true, None) => format!("__Host-{name}"),
+            (true, Some(_)) => format!("__Secure-{name}"),
+        };
+        let attributes = [
+            Some(if same_site == SameSite::None {
+                "; SameSite=None".into()
+            } else {
+                "; SameSite=Lax".into()
+            }),
+            is_secure.then(|| "; Secure".into()),
+            domain.map(|domain| format!("; Domain={domain}")),
+        ];
         let further = (2..=MAX_PARTS).map(|part| format!("{name}-{part}"));
         Self {
             parts: [name.clone()].into_iter().chain(further).collect(),
             login_prefix: format!("{name}-login-"),
-            is_secure,
+            activity: format!("{name}-active"),
+            attributes: attributes.into_iter().flatten().collect(),
         }
     }
 
     pub fn owns(&self, name: &str) -> bool {
-        self.is_login(name) || self.parts.iter().any(|part| part == name)
+        self.is_login(name) || self.activity == name || self.parts.iter().any(|part| part == name)
     }
 
     pub fn is_login(&self, name: &str) -> bool {
@@ -87,13 +106,17 @@ impl CookieJar {
     }
 
     pub fn set(&self, name: &str, value: &str, lifetime: Duration) -> String {
-        let secure = if self.is_secure { "; Secure" } else { "" };
-        format!("{name}={value}; Path=/; Max-Age={}; HttpOnly; SameSite=Lax{secure}", lifetime.as_secs())
+        format!("{name}={value}; Path=/; Max-Age={}; HttpOnly{}", lifetime.as_secs(), self.attributes)
     }
 
     pub fn expire(&self, name: &str) -> String {
         self.set(name, "", Duration::ZERO)
     }
+}
+
+/// Whether a cookie is part of a session whose first cookie has one of these names.
+pub fn is_part_of(names: &CountedSet, cookie: &str) -> bool {
+    names.contains(cookie) || cookie.rsplit_once('-').is_some_and(|(first, _)| names.contains(first))
 }
 
 fn pieces(text: &str) -> impl Iterator<Item = Cow<'_, str>> {

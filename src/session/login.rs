@@ -10,16 +10,17 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use tracing::warn;
 
 use super::jar::CookieJar;
+use super::needs::{Keeping, Needs};
 use super::oauth::Grant;
 use super::provider::Kind;
 use super::seal::random_text;
 use super::{Provider, Session, proto};
 use crate::clock::millis;
-use crate::identity::{ClaimsRead, fingerprint};
+use crate::config::model::ForwardToken;
+use crate::identity::fingerprint;
 use crate::reply::{Denial, Reason, Response, clip};
 use crate::request::{Origin, Request, is_token};
 
-const CALLBACK: &str = "/__proxy/callback";
 const LOGIN_LIFETIME: Duration = Duration::from_mins(15);
 const MAX_LOGINS: usize = 5;
 /// With the rest of a login, this still fits into two cookies.
@@ -29,8 +30,8 @@ pub struct LoginStart<'a> {
     pub return_to: &'a str,
     /// An earlier session has ended.
     pub is_forced: bool,
-    /// What that session lacked. The callback may fall under a binding that does not read them.
-    pub needed_claims: Vec<String>,
+    /// The new session holds what this one lacked, and what it kept for other bindings.
+    pub earlier: Option<&'a Session>,
 }
 
 pub struct Completed {
@@ -51,24 +52,34 @@ impl Provider {
     pub(super) async fn begin(
         &self,
         request: &Request<'_>,
-        origin: &Origin<'_>,
-        LoginStart { return_to, is_forced, needed_claims }: LoginStart<'_>,
+        (origin, prefix): (&Origin<'_>, &str),
+        needs: &Needs,
+        LoginStart { return_to, is_forced, earlier }: LoginStart<'_>,
         now: SystemTime,
     ) -> Result<Response, Denial> {
         let mut url = self.authorization_endpoint().await?;
+        // The callback may fall under a binding with other needs.
+        let needed_claims = earlier
+            .into_iter()
+            .flat_map(|session| session.lacks(&needs.claims).cloned().chain(session.message.large_claims()));
+        let is_needed = |kind| {
+            needs.token == Some(kind) || earlier.is_some_and(|session| session.message.token(kind).is_some())
+        };
         let login = proto::Login {
-            state: random_text()?,
+            state: self.relay_state(origin, "")?.map_or_else(random_text, Ok)?,
+            needs_id_token: is_needed(ForwardToken::IdToken),
+            needs_access_token: is_needed(ForwardToken::AccessToken),
             nonce: random_text()?,
             code_verifier: random_text()?,
             return_to: within_limit(return_to, origin.host).into(),
             started_at: millis(now),
             is_forced,
-            needed_claims: needed_claims.into_iter().filter(|name| name.len() <= 120).take(12).collect(),
+            needed_claims: needed_claims.filter(|name| name.len() <= 120).take(12).collect(),
         };
         url.query_pairs_mut().extend_pairs(&self.parameters).extend_pairs([
             ("response_type", "code"),
             ("client_id", &self.client.id),
-            ("redirect_uri", &origin.url(CALLBACK)),
+            ("redirect_uri", &self.return_address(origin, prefix, "callback")),
             ("state", &login.state),
             ("nonce", &login.nonce),
             ("code_challenge", &URL_SAFE_NO_PAD.encode(fingerprint(&login.code_verifier))),
@@ -103,8 +114,8 @@ impl Provider {
     pub async fn complete(
         &self,
         request: &Request<'_>,
-        origin: &Origin<'_>,
-        reads: &ClaimsRead,
+        (origin, prefix): (&Origin<'_>, &str),
+        keeping: &Keeping,
         restart: &mut Restart,
         now: SystemTime,
     ) -> Result<Completed, Denial> {
@@ -119,17 +130,29 @@ impl Provider {
             _ => denial,
         };
         let code = self.code_from(request).await.map_err(as_bad_gateway)?;
-        let redirect_uri = &origin.url(CALLBACK);
+        let redirect_uri = &self.return_address(origin, prefix, "callback");
         let grant =
             Grant::Code { code: &code, verifier: &login.code_verifier, redirect_uri, nonce: &login.nonce };
         let (tokens, claims) = self.redeem(grant, now).await.map_err(as_bad_gateway)?;
         let id = random_text()?.chars().take(22).collect();
         let mut message = proto::Session { id, logged_in_at: millis(now), ..proto::Session::default() };
-        let is_read =
-            |name: &str| reads.contains(name) || login.needed_claims.iter().any(|needed| needed == name);
+        let is_read = |name: &str| {
+            keeping.needs.claims.contains(name) || login.needed_claims.iter().any(|needed| needed == name)
+        };
         message.take_claims(claims.map_err(as_bad_gateway)?, is_read, now);
         message.take_refresh_token(&tokens, now);
-        self.keep_id_token(&mut message, tokens);
+        let is_needed = |kind| match kind {
+            ForwardToken::IdToken => login.needs_id_token,
+            ForwardToken::AccessToken => login.needs_access_token,
+        };
+        self.take_tokens(&mut message, tokens, (keeping, is_needed), now);
+        // Such a session would send the browser round for ever.
+        let mut needed =
+            [ForwardToken::IdToken, ForwardToken::AccessToken].into_iter().filter(|&kind| is_needed(kind));
+        if needed.any(|kind| message.unexpired_token(kind, now).is_none()) {
+            return Err(Reason::ProviderError
+                .because_publicly("the token that this application needs is missing or has expired"));
+        }
         let session = self.session(message, origin.host)?;
         let cookies = self.cookies_for(&session, request)?;
         Ok(Completed { session, cookies, return_to: login.return_to, is_forced: login.is_forced })

@@ -2,21 +2,32 @@
 
 mod browser;
 mod cleanup;
+mod client;
 mod contents;
+mod domain;
 mod github;
+mod graph;
+mod idle;
 mod jar;
 mod login;
 mod logout;
+mod needs;
 mod oauth;
 mod oidc;
 mod provider;
 mod refresh;
+mod relay;
 mod seal;
+mod sign_out;
 mod store;
 
-pub use browser::Browser;
+pub use browser::{Browser, DEFAULT_PREFIX, parse_prefix};
+pub use domain::parse_cookie_domain;
+pub use jar::is_part_of;
 pub use login::{Completed, LoginStart, Restart};
+pub use needs::{Keeping, Needs};
 pub use provider::{Provider, Providers};
+pub use relay::{claimed_authority, parse_callback_host};
 pub use seal::{Sealer, random_secret, random_text};
 pub use store::{Resumed, Session, SessionCache};
 
@@ -33,5 +44,5 @@ mod proto {
             }
         )*};
     }
-    opaque!(Session, Login);
+    opaque!(Session, PartialGroups, Activity, Login);
 }

@@ -11,18 +11,12 @@ use serde_json::Value;
 use url::Url;
 use url::form_urlencoded::byte_serialize;
 
+use super::client::{Client, Credentials};
 use crate::jwt::{Claims, scalar_text};
 use crate::outbound::{self, HttpClient};
 use crate::reply::{Denial, Reason, clip};
 
 const MAX_ANSWER: u64 = 1 << 20;
-
-pub struct Client {
-    pub id: String,
-    pub secret: Option<String>,
-    /// The `token_endpoint_auth_method` that the provider assigned when we registered.
-    pub assigned_method: Option<String>,
-}
 
 #[derive(Clone, Copy)]
 pub enum Grant<'a> {
@@ -35,6 +29,7 @@ pub struct Tokens {
     pub access_token: Option<String>,
     pub id_token: Option<String>,
     pub refresh_token: Option<String>,
+    expires_in: Option<Value>,
     /// Keycloak's name for the refresh token's lifetime, and then GitHub's and Entra ID's.
     refresh_expires_in: Option<Value>,
     refresh_token_expires_in: Option<Value>,
@@ -42,6 +37,10 @@ pub struct Tokens {
 }
 
 impl Tokens {
+    pub fn access_token_seconds(&self) -> Option<u64> {
+        scalar_text(self.expires_in.as_ref()?)?.parse().ok()
+    }
+
     /// Keycloak says 0 for a token that does not expire.
     pub fn refresh_token_seconds(&self) -> Option<u64> {
         let seconds = self.refresh_expires_in.as_ref().or(self.refresh_token_expires_in.as_ref())?;
@@ -55,7 +54,7 @@ impl Client {
         http: &HttpClient,
         endpoint: &Url,
         grant: Grant<'_>,
-        uses_basic: bool,
+        credentials: Credentials<'_>,
     ) -> Result<Tokens, Denial> {
         let mut form = match grant {
             Grant::Code { code, verifier, redirect_uri, .. } => {
@@ -73,15 +72,21 @@ impl Client {
             .map_err(unreachable)?
             .post(endpoint.clone())
             .header(ACCEPT, "application/json");
-        let assigned = self.assigned_method.as_deref();
-        match self.secret.as_ref().filter(|_| assigned != Some("none")) {
-            Some(secret) if assigned.map_or(uses_basic, |method| method == "client_secret_basic") => {
+        match &credentials {
+            Credentials::Basic(secret) => {
                 // Section 2.3.1: both are form-encoded before they are joined.
                 let encode = |text: &str| byte_serialize(text.as_bytes()).collect::<String>();
                 request = request.basic_auth(encode(&self.id), Some(encode(secret)));
             }
-            Some(secret) => form.extend([("client_id", self.id.as_str()), ("client_secret", secret)]),
-            None => form.push(("client_id", &self.id)),
+            Credentials::Assertion(assertion) => form.extend([
+                ("client_id", self.id.as_str()),
+                ("client_assertion_type", "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"),
+                ("client_assertion", assertion),
+            ]),
+            Credentials::Post(secret) => {
+                form.extend([("client_id", self.id.as_str()), ("client_secret", secret)])
+            }
+            Credentials::Public => form.push(("client_id", &self.id)),
         }
         let (status, _, body) = call(request.form(&form)).await?;
         read_answer(status, serde_json::from_slice(&body).unwrap_or_default())
@@ -119,7 +124,7 @@ fn read_answer(status: StatusCode, tokens: Tokens) -> Result<Tokens, Denial> {
 
 fn refused_client(said: &str) -> Denial {
     Reason::ClientRefused.because_publicly(format!(
-        "the provider refused our client with {said}, so an administrator must check `client_id` and `client_secret`"
+        "the provider refused our client with {said}, so an administrator must check `client_id` and `client_secret` or `client_key`"
     ))
 }
 

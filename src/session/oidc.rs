@@ -7,7 +7,9 @@ use serde_json::Value;
 use tracing::warn;
 use url::Url;
 
-use super::oauth::{self, Client, Grant, Tokens};
+use super::client::Client;
+use super::graph::Graph;
+use super::oauth::{self, Grant, Tokens};
 use crate::identity::Issuer;
 use crate::jwt::{Claims, parse_object};
 use crate::reply::{Denial, Reason};
@@ -18,13 +20,14 @@ const PROTOCOL_CLAIMS: [&str; 11] =
 
 pub struct Oidc {
     pub issuer: Arc<Issuer>,
+    pub graph: Option<Box<Graph>>,
 }
 
 impl Oidc {
-    pub fn new(issuer: Arc<Issuer>) -> Result<Self, String> {
+    pub fn new(issuer: Arc<Issuer>, graph: Option<Graph>) -> Result<Self, String> {
         crate::outbound::parse_url(issuer.url())
             .map_err(|fault| format!("login needs discovery, but {fault}"))?;
-        Ok(Self { issuer })
+        Ok(Self { issuer, graph: graph.map(Box::new) })
     }
 
     pub async fn endpoint(&self, member: &str) -> Result<Url, Denial> {
@@ -44,13 +47,21 @@ impl Oidc {
             .is_some_and(|flag| flag == true))
     }
 
-    pub async fn exchange(&self, client: &Client, grant: Grant<'_>) -> Result<Tokens, Denial> {
+    pub async fn exchange(
+        &self,
+        client: &Client,
+        grant: Grant<'_>,
+        now: SystemTime,
+    ) -> Result<Tokens, Denial> {
         let document = self.issuer.discovery().await.map_err(oauth::unreachable)?;
         let methods = document.members.get("token_endpoint_auth_methods_supported").and_then(Value::as_array);
-        let uses_basic =
+        let allows_basic =
             methods.is_none_or(|methods| methods.iter().any(|method| method == "client_secret_basic"));
         let endpoint = document.endpoint("token_endpoint").map_err(oauth::unreachable)?;
-        client.exchange(&self.issuer.http, &endpoint, grant, uses_basic).await
+        let audience =
+            document.published.get("token_endpoint").and_then(Value::as_str).unwrap_or(endpoint.as_str());
+        let credentials = client.credentials(allows_basic, audience, now).await?;
+        client.exchange(&self.issuer.http, &endpoint, grant, credentials).await
     }
 
     pub async fn claims(
@@ -86,6 +97,13 @@ impl Oidc {
             && let Some(sid) = earlier.get("sid")
         {
             claims.entry("sid").or_insert(sid.clone());
+        }
+        // A refresh without an ID token does not say that the groups are missing, but they are.
+        let mapping = &self.issuer.mapping;
+        if let Some(graph) =
+            self.graph.as_ref().filter(|_| tokens.id_token.is_none() || mapping.groups_were_left_out(&claims))
+        {
+            mapping.fill_in_groups(&mut claims, graph.groups(tokens.access_token.as_deref()).await?);
         }
         claims.retain(|name, _| !PROTOCOL_CLAIMS.contains(&name.as_str()));
         Ok(claims)

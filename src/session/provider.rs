@@ -8,14 +8,20 @@ use std::time::{Duration, SystemTime};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
+use super::client::Client;
+use super::domain::SharedDomain;
 use super::github::GitHub;
+use super::graph::Graph;
 use super::jar::{CookieJar, MAX_NAME_LENGTH};
-use super::oauth::{Client, Grant, Tokens};
+use super::oauth::{Grant, Tokens};
 use super::oidc::Oidc;
+use super::relay::CallbackHost;
 use super::seal::Sealer;
+use super::sign_out::SignOutAddress;
 use crate::config::{Checker, KeyPath, Secret, closest, model};
 use crate::identity::{ClaimsRead, Identity, Issuer, Issuers};
 use crate::jwt::Claims;
+use crate::policy::LoginReach;
 use crate::reply::{Denial, Reason};
 use crate::request::is_token;
 
@@ -43,6 +49,11 @@ pub struct Provider {
     pub(super) kind: Kind,
     pub(super) parameters: BTreeMap<String, String>,
     pub(super) jar: CookieJar,
+    pub(super) shared: Option<SharedDomain>,
+    pub(super) callback_host: Option<CallbackHost>,
+    pub(super) sign_out_address: SignOutAddress,
+    pub(super) idle_timeout: Option<Duration>,
+    pub(super) activities: Sealer,
     pub(super) sessions: Sealer,
     pub(super) logins: Sealer,
     pub(super) duration: Duration,
@@ -68,7 +79,7 @@ impl Provider {
         static IDS: AtomicU64 = AtomicU64::new(0);
 
         let kind = kind(name, written, issuers, &at, checker);
-        let client = client(written, &at, checker);
+        let client = Client::compile(written, assigned_method, &at, checker);
         let secrets = cookie_secrets(&written.cookie_secrets, &at.key("cookie_secrets"), checker);
         let cookie_name = written.cookie_name.as_deref().unwrap_or("portcullis");
         if !is_token(cookie_name) || cookie_name.len() > MAX_NAME_LENGTH || cookie_name.starts_with("__") {
@@ -77,10 +88,18 @@ impl Provider {
                 "expected a plain name of at most 64 letters; `__Host-` is added for you",
             );
         }
-        for (key, span) in
-            [("session_duration", written.session_duration), ("session_max_age", written.session_max_age)]
-        {
-            if span.0 < Duration::from_secs(1) {
+        if written.cookie_same_site == model::SameSite::None && written.insecure_http {
+            checker.error(
+                &at.key("cookie_same_site"),
+                "browsers take `none` only over https, so remove this or `insecure_http`",
+            );
+        }
+        for (key, span) in [
+            ("session_duration", Some(written.session_duration)),
+            ("session_max_age", Some(written.session_max_age)),
+            ("idle_timeout", written.idle_timeout),
+        ] {
+            if span.is_some_and(|span| span.0 < Duration::from_secs(1)) {
                 checker.error(&at.key(key), "a session of under 1s would end before the browser is back");
             }
         }
@@ -94,14 +113,28 @@ impl Provider {
         }
         let mut parameters = written.authorization_parameters.clone();
         parameters.insert("scope".into(), scopes(written, &at.key("scopes"), checker));
+        let shared = SharedDomain::compile(name, cookie_name, written, &at, checker);
+        let sign_out_address =
+            SignOutAddress::compile(written.sign_out_url.as_deref(), &at.key("sign_out_url"), checker);
+        let [sessions, logins, activities, relays] = ["session", "login", "activity", "relay"]
+            .map(|purpose| checker.accept(&at, Sealer::new(purpose, name, &secrets)));
+        let callback_host = written.callback_host.as_ref().zip(relays);
+        let callback_host = callback_host.and_then(|(text, sealer)| {
+            CallbackHost::compile(text, sealer, &at.key("callback_host"), checker)
+        });
         Some(Arc::new(Self {
             id: IDS.fetch_add(1, Ordering::Relaxed),
-            client: Client { assigned_method: assigned_method.map(String::from), ..client? },
+            client: client?,
             kind: kind?,
             parameters,
-            jar: CookieJar::new(cookie_name, !written.insecure_http),
-            sessions: checker.accept(&at, Sealer::new("session", name, &secrets))?,
-            logins: checker.accept(&at, Sealer::new("login", name, &secrets))?,
+            jar: CookieJar::new(cookie_name, None, !written.insecure_http, written.cookie_same_site),
+            shared,
+            callback_host,
+            sign_out_address,
+            idle_timeout: written.idle_timeout.map(|span| span.0),
+            activities: activities?,
+            sessions: sessions?,
+            logins: logins?,
             duration: written.session_duration.0,
             max_age: written.session_max_age.0,
             keeps_id_token: written.sign_out_hint,
@@ -113,8 +146,28 @@ impl Provider {
         self.jar.owns(name)
     }
 
-    pub fn session_cookie_names(&self) -> &[String] {
-        &self.jar.parts
+    /// The cookies that an allowed request may be answered with.
+    pub fn session_cookie_names(&self) -> Vec<&str> {
+        let jars = [&self.jar].into_iter().chain(self.shared.as_ref().map(|shared| &shared.jar));
+        jars.flat_map(|jar| jar.parts.iter().chain(self.idle_timeout.map(|_| &jar.activity)))
+            .map(String::as_str)
+            .collect()
+    }
+
+    pub fn reach(&self) -> LoginReach {
+        LoginReach {
+            callback_host: self.callback_host.as_ref().map(|callback| callback.host.clone()),
+            shared_cookie: self.shared.as_ref().and_then(|shared| shared.jar.parts.first().cloned()),
+        }
+    }
+
+    pub fn reads_graph(&self) -> bool {
+        matches!(&self.kind, Kind::Oidc(oidc) if oidc.graph.is_some())
+    }
+
+    /// The `token_endpoint_auth_method`, unless discovery decides it.
+    pub fn client_method(&self) -> Option<&'static str> {
+        self.client.method()
     }
 
     pub fn issuer(&self) -> Option<&Arc<Issuer>> {
@@ -148,8 +201,8 @@ impl Provider {
             |_| Reason::ProviderUnavailable.because_publicly("it did not answer within the limit of 8 s");
         let tokens = async {
             match &self.kind {
-                Kind::Oidc(oidc) => oidc.exchange(&self.client, grant).await,
-                Kind::GitHub(github) => github.exchange(&self.client, grant).await,
+                Kind::Oidc(oidc) => oidc.exchange(&self.client, grant, now).await,
+                Kind::GitHub(github) => github.exchange(&self.client, grant, now).await,
             }
         };
         let tokens = timeout_at(deadline, tokens).await.map_err(late)??;
@@ -188,12 +241,18 @@ fn kind(
     at: &KeyPath,
     checker: &mut Checker,
 ) -> Option<Kind> {
+    let at_graph = at.key("microsoft_graph");
+    let graph = written.microsoft_graph.as_ref().and_then(|graph| Graph::compile(graph, &at_graph, checker));
     match (&written.issuer, &written.github) {
+        (None, Some(_)) if graph.is_some() => {
+            checker.accept(&at_graph, Err("this is for Entra ID, and not for GitHub"))
+        }
         (Some(issuer), None) => {
             let unknown = || {
                 format!("unknown issuer `{issuer}`; {}", closest(issuer, issuers.keys().map(String::as_str)))
             };
-            let oidc = issuers.get(issuer).ok_or_else(unknown).and_then(|issuer| Oidc::new(issuer.clone()));
+            let oidc =
+                issuers.get(issuer).ok_or_else(unknown).and_then(|issuer| Oidc::new(issuer.clone(), graph));
             checker.accept(&at.key("issuer"), oidc).map(Kind::Oidc)
         }
         (None, Some(_)) if issuers.contains_key(name) => checker.accept(
@@ -207,23 +266,12 @@ fn kind(
     }
 }
 
-fn client(written: &model::Provider, at: &KeyPath, checker: &mut Checker) -> Option<Client> {
-    let [usual_id, usual_secret] = ["GITHUB_CLIENT_ID", "GITHUB_CLIENT_SECRET"]
-        .map(|name| written.github.as_ref().and_then(|_| checker.variable(name)));
-    // Kubernetes secrets often end in a line break, which neither of these can hold (RFC 6749, appendix A).
-    let one_line = |text: String| text.trim_end_matches(['\r', '\n']).to_owned();
-    let id = written.client_id.clone().or(usual_id).map(one_line).filter(|id| !id.is_empty());
-    let secret = match &written.client_secret {
-        Some(secret) => checker.secret(&at.key("client_secret"), secret),
-        None => usual_secret,
-    };
-    let id = checker.accept(&at.key("client_id"), id.ok_or("`client_id` is required"))?;
-    Some(Client { id, secret: secret.map(one_line), assigned_method: None })
-}
-
 fn scopes(written: &model::Provider, at: &KeyPath, checker: &mut Checker) -> String {
-    let default =
-        if written.github.is_some() { "read:user user:email read:org" } else { "openid email profile" };
+    let default = match (&written.github, &written.microsoft_graph) {
+        (Some(_), _) => "read:user user:email read:org",
+        (None, Some(_)) => "openid email profile User.Read",
+        (None, None) => "openid email profile",
+    };
     let scopes = written.scopes.as_ref().map_or(default.into(), |scopes| scopes.join(" "));
     if written.github.is_none() && !scopes.split(' ').any(|scope| scope == "openid") {
         checker.error(at, "without `openid` the provider sends no ID token; add it");

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant, SystemTime};
 use foldhash::HashMap;
 use tokio::sync::watch;
 
+use super::needs::Keeping;
 use super::oauth::Grant;
 use super::{Provider, proto};
-use crate::identity::ClaimsRead;
+
 use crate::reply::{Denial, Reason};
 
 /// From the moment at which a request first takes the outcome.
@@ -69,12 +70,12 @@ impl Refreshes {
     pub async fn join(
         &self,
         provider: &Arc<Provider>,
-        (session, reads): (&proto::Session, &Arc<ClaimsRead>),
+        (session, keeping): (&proto::Session, &Keeping),
         urgency: Urgency,
         now: SystemTime,
     ) -> Outcome {
         let outage = |cause| Outcome::Outage(Reason::ProviderUnavailable.because(cause), None);
-        let Some(refresh) = self.find_or_start(provider, (session, reads), urgency, now) else {
+        let Some(refresh) = self.find_or_start(provider, (session, keeping), urgency, now) else {
             return outage("there were more refreshes in 30 s than the limit of 10,000");
         };
         let mut finished = refresh.finished.subscribe();
@@ -92,7 +93,7 @@ impl Refreshes {
     fn find_or_start(
         &self,
         provider: &Arc<Provider>,
-        (session, reads): (&proto::Session, &Arc<ClaimsRead>),
+        (session, keeping): (&proto::Session, &Keeping),
         urgency: Urgency,
         now: SystemTime,
     ) -> Option<Arc<Refresh>> {
@@ -111,7 +112,7 @@ impl Refreshes {
             return None;
         }
         let rotated = rotated.filter(|newer| newer.refresh_token_issued_at > session.refresh_token_issued_at);
-        let (provider, reads, session) = (provider.clone(), reads.clone(), session.clone());
+        let (provider, keeping, session) = (provider.clone(), keeping.clone(), session.clone());
         let refresh = Arc::new(Refresh {
             started: Instant::now(),
             finished: watch::Sender::new(None),
@@ -121,7 +122,7 @@ impl Refreshes {
         let finished = refresh.finished.clone();
         // In a task of its own: if the proxy gives up on the request, the new refresh token must not be lost.
         tokio::spawn(async move {
-            let outcome = match provider.refresh(rotated.clone().unwrap_or(session), &reads, now).await {
+            let outcome = match provider.refresh(rotated.clone().unwrap_or(session), &keeping, now).await {
                 Outcome::Outage(denial, newest) => Outcome::Outage(denial, newest.or(rotated)),
                 outcome => outcome,
             };
@@ -132,7 +133,7 @@ impl Refreshes {
 }
 
 impl Provider {
-    async fn refresh(&self, mut session: proto::Session, reads: &ClaimsRead, now: SystemTime) -> Outcome {
+    async fn refresh(&self, mut session: proto::Session, keeping: &Keeping, now: SystemTime) -> Outcome {
         let failed = |denial: Denial, rotated| match denial.reason {
             Reason::ProviderUnavailable => Outcome::Outage(denial, rotated),
             _ => Outcome::Refused(denial),
@@ -144,10 +145,10 @@ impl Provider {
         };
         session.take_refresh_token(&tokens, now);
         match claims {
-            Ok(claims) => session.take_claims(claims, |name| reads.contains(name), now),
+            Ok(claims) => session.take_claims(claims, |name| keeping.needs.claims.contains(name), now),
             Err(denial) => return failed(denial, Some(session)),
         }
-        self.keep_id_token(&mut session, tokens);
+        self.take_tokens(&mut session, tokens, (keeping, |kind| keeping.needs.token == Some(kind)), now);
         Outcome::Renewed(session)
     }
 }

@@ -6,13 +6,15 @@ use std::time::{Duration, SystemTime};
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
+use super::needs::{Keeping, Needs};
 use super::refresh::{Outcome, Refreshes, Urgency};
 use super::{Provider, proto};
 use crate::clock::millis;
+use crate::config::model::ForwardToken;
 use crate::identity::{ClaimsRead, Fingerprint, Identity, fingerprint};
 use crate::jwt::parse_object;
 use crate::reply::{Denial, Reason};
-use crate::request::{Origin, Request};
+use crate::request::Request;
 
 /// The cookie outlives the session, so that an ended session is noticed and cleaned up after.
 const COOKIE_AFTERLIFE: Duration = Duration::from_hours(30 * 24);
@@ -21,7 +23,8 @@ pub struct Session {
     pub identity: Arc<Identity>,
     pub(super) message: proto::Session,
     provider_id: u64,
-    host: String,
+    /// The host that it is sealed for or, after a dot, the domain.
+    pub(super) scope: String,
 }
 
 impl Session {
@@ -31,8 +34,25 @@ impl Session {
     }
 
     /// The claims in `reads` that the user has, or had, and that this session does not hold.
-    pub fn lacks<'a>(&'a self, reads: &'a ClaimsRead) -> impl Iterator<Item = &'a String> {
+    pub(super) fn lacks<'a>(&'a self, reads: &'a ClaimsRead) -> impl Iterator<Item = &'a String> {
         self.message.omitted_claims.iter().filter(|name| reads.contains(name))
+    }
+
+    /// Fails if a rule here reads something that only a new login can bring.
+    pub fn check_holds(&self, needs: &Needs) -> Result<(), Denial> {
+        Err(Reason::TokenExpired.because(match self.lacks(&needs.claims).next() {
+            Some(name) => {
+                format!("the claim `{name}` is read here, but the session left it out for its size or lost it at a refresh")
+            }
+            None if self.message.lacks_groups(needs) => {
+                "the session holds only some of the user's groups, and another has been named since".into()
+            }
+            None => return Ok(()),
+        }))
+    }
+
+    pub fn token(&self, kind: ForwardToken, now: SystemTime) -> Option<&str> {
+        self.message.unexpired_token(kind, now)
     }
 }
 
@@ -70,11 +90,12 @@ pub enum Resumed {
 impl Provider {
     /// A cookie that does not open counts as absent. This makes no network call.
     pub fn open(&self, request: &Request<'_>, host: &str, cache: &SessionCache) -> Option<Arc<Session>> {
-        let sealed = self.jar.read_session(request)?;
+        let (jar, scope) = self.jar_for(host);
+        let sealed = jar.read_session(request)?;
         let key = fingerprint(&sealed);
-        cache.opened.get(&key).filter(|known| known.provider_id == self.id && known.host == host).or_else(
+        cache.opened.get(&key).filter(|known| known.provider_id == self.id && known.scope == scope).or_else(
             || {
-                let session = self.session(self.sessions.open(&sealed, host)?, host).ok()?;
+                let session = self.session(self.sessions.open(&sealed, scope)?, scope).ok()?;
                 cache.opened.insert(key, session.clone());
                 Some(session)
             },
@@ -87,6 +108,9 @@ impl Provider {
         let mut identity =
             self.identity(claims).map_err(|denial| Reason::LoginFailed.because_publicly(denial.cause))?;
         let end = |start: u64, span: Duration| start.div_ceil(1000).saturating_add(span.as_secs());
+        if let Some(partial) = &message.partial_groups {
+            (identity.groups, identity.has_partial_groups) = (Some(partial.held.clone()), true);
+        }
         identity.issued_at = message.logged_in_at;
         identity.ends_at =
             end(message.confirmed_at, self.duration).min(end(message.logged_in_at, self.max_age));
@@ -94,20 +118,32 @@ impl Provider {
             identity: Arc::new(identity),
             message,
             provider_id: self.id,
-            host: host.to_owned(),
+            scope: self.jar_for(host).1.to_owned(),
         }))
     }
 
-    pub fn needs_refresh(&self, session: &Session, now: SystemTime) -> bool {
+    /// Whether it can be used as it is, without even trying to renew it.
+    pub fn is_fresh(&self, session: &Session, needs: &Needs, now: SystemTime) -> bool {
+        !self.needs_refresh(session, needs, now)
+            && needs.token.is_none_or(|kind| session.token(kind, now).is_some())
+    }
+
+    fn needs_refresh(&self, session: &Session, needs: &Needs, now: SystemTime) -> bool {
         let proto::Session { refresh_token_issued_at: start, refresh_token_expires_at: end, .. } =
             session.message;
         // A refresh token can be shorter-lived than `session_duration`, so it is used in the second half of its life.
         let is_running_out =
             || (start.midpoint(end).max(start.saturating_add(1000))..end).contains(&millis(now));
-        !self.is_live(session, now) || (end != 0 && is_running_out())
+        !self.is_confirmed(session, now)
+            || (end != 0 && is_running_out())
+            || needs.token.is_some_and(|kind| session.message.token_is_due(kind, now))
     }
 
-    pub fn is_live(&self, session: &Session, now: SystemTime) -> bool {
+    pub fn is_live(&self, session: &Session, needs: &Needs, now: SystemTime) -> bool {
+        self.is_confirmed(session, now) && needs.token.is_none_or(|kind| session.token(kind, now).is_some())
+    }
+
+    fn is_confirmed(&self, session: &Session, now: SystemTime) -> bool {
         self.is_within(session.message.confirmed_at, self.duration, now) && self.is_young(session, now)
     }
 
@@ -119,28 +155,28 @@ impl Provider {
         Duration::from_millis(millis(now).saturating_sub(start)) < span
     }
 
-    /// For a session that `needs_refresh`.
+    /// For a session that is not fresh.
     pub async fn renew(
         self: &Arc<Self>,
         mut session: Arc<Session>,
-        reads: &Arc<ClaimsRead>,
+        keeping: &Keeping,
         request: &Request<'_>,
         cache: &SessionCache,
         now: SystemTime,
     ) -> Resumed {
-        let mut cookies = Vec::new();
+        let (mut cookies, needs) = (Vec::new(), &*keeping.needs);
         // A shared result can itself be due already. Each round is later than the last, so this ends.
-        while self.needs_refresh(&session, now) {
-            let is_live = self.is_live(&session, now);
+        while self.needs_refresh(&session, needs, now) {
+            let is_live = self.is_live(&session, needs, now);
             if session.message.refresh_token.is_empty() || !self.is_young(&session, now) {
                 return if is_live { Resumed::Live(session, cookies) } else { Resumed::Ended };
             }
             let urgency = if is_live { Urgency::EARLY } else { Urgency::NEEDED };
             let seal = |message| {
-                let renewed = self.session(message, &session.host)?;
+                let renewed = self.session(message, &session.scope)?;
                 Ok((self.cookies_for(&renewed, request)?, renewed))
             };
-            match cache.refreshes.join(self, (&session.message, reads), urgency, now).await {
+            match cache.refreshes.join(self, (&session.message, keeping), urgency, now).await {
                 Outcome::Renewed(message) => match seal(message) {
                     Ok(renewed) => (cookies, session) = renewed,
                     Err(denial) => return Resumed::Refused(denial),
@@ -157,7 +193,8 @@ impl Provider {
                 }
             }
         }
-        Resumed::Live(session, cookies)
+        // A refresh need not bring an ID token, and then only a login gives one to forward.
+        if self.is_live(&session, needs, now) { Resumed::Live(session, cookies) } else { Resumed::Ended }
     }
 
     pub(super) fn cookies_for(
@@ -165,35 +202,10 @@ impl Provider {
         session: &Session,
         request: &Request<'_>,
     ) -> Result<Vec<String>, Denial> {
-        let sealed = self.sessions.seal(&session.message, &session.host)?;
+        let (jar, scope) = self.jar_for(&session.scope);
+        let sealed = self.sessions.seal(&session.message, scope)?;
         let too_large =
             || Reason::SessionTooLarge.because_publicly("it needs more than the limit of 6 cookies");
-        self.jar.write_session(&sealed, self.max_age + COOKIE_AFTERLIFE, request).ok_or_else(too_large)
-    }
-
-    /// Set-Cookie lines that end the session in this browser, and where the provider ends its own.
-    pub async fn sign_out(
-        &self,
-        session: Option<&Session>,
-        origin: &Origin<'_>,
-        back_to: Option<&str>,
-    ) -> (Vec<String>, Option<String>) {
-        let cookies = self.jar.parts.iter().map(|name| self.jar.expire(name)).collect();
-        let super::provider::Kind::Oidc(oidc) = &self.kind else { return (cookies, None) };
-        let hint = session.map(|session| session.message.id_token.as_str()).filter(|token| !token.is_empty());
-        // A provider that needs the hint would show an error without it, as after a second click.
-        if self.keeps_id_token && hint.is_none() {
-            return (cookies, None);
-        }
-        // OpenID Connect RP-Initiated Logout 1.0. The provider returns only to an address that it knows.
-        let address = oidc.endpoint("end_session_endpoint").await.ok().map(|mut url| {
-            url.query_pairs_mut()
-                .append_pair("client_id", &self.client.id)
-                .append_pair("post_logout_redirect_uri", &origin.url("/__proxy/signed-out"))
-                .extend_pairs(hint.map(|token| ("id_token_hint", token)))
-                .extend_pairs(back_to.map(|path| ("state", path)));
-            url.into()
-        });
-        (cookies, address)
+        jar.write_session(&sealed, self.max_age + COOKIE_AFTERLIFE, request).ok_or_else(too_large)
     }
 }

@@ -15,6 +15,8 @@ type Places = Vec<(PathBuf, usize, Option<usize>)>;
 
 pub fn compile(config: &model::Config, compiler: &Compiler, checker: &mut Checker) -> Table {
     let (mut table, mut places) = (Table::default(), Places::new());
+    // These count even while a provider has no binding, since its cookies and logins may still be about.
+    compiler.providers.values().flatten().for_each(|provider| table.index_login(&provider.reach()));
     add(&mut table, &mut places, &config.bindings, compiler, checker);
     let limits = config.include.iter().enumerate().map(|(index, entry)| match entry {
         Include::Trusted(_) => None,

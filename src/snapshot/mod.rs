@@ -12,7 +12,7 @@ use tokio_rustls::rustls::ServerConfig;
 
 pub use compiler::Compiler;
 pub use control_link::{ControlLink, Visit};
-pub use virtual_host::{PREFIX, SERVER_METADATA_PATH, VirtualHost};
+pub use virtual_host::{SERVER_METADATA_PATH, VirtualHost};
 
 use crate::config::{self, Checker, ControlSettings, FileStamp, KeyPath, Listen, Report, model};
 use crate::hook::{self, Hook, Hooks};
@@ -119,6 +119,11 @@ impl Snapshot {
             issuers,
             hooks,
         }
+    }
+
+    /// It is false on a follower that has not yet learnt of the stored bindings and revocations.
+    pub fn has_state(&self) -> bool {
+        self.link.as_ref().is_none_or(|link| link.has_state)
     }
 
     pub fn start(&self, metrics: &Metrics) {

@@ -25,17 +25,20 @@ pub struct VirtualHost {
 
 impl VirtualHost {
     pub(super) fn compile(
-        binding: Binding,
+        mut binding: Binding,
         written: &model::Binding,
         providers: &Providers,
         at: &KeyPath,
         checker: &mut Checker,
     ) -> Self {
         written.tls.iter().for_each(|tls| checker.check_certificate(&at.key("tls"), tls));
+        let browser = Browser::compile(&binding, written, providers, at, checker);
+        binding.login =
+            browser.as_ref().and_then(Browser::provider).map(|provider| provider.reach()).unwrap_or_default();
         Self {
             app: written.portal.as_ref().and_then(|portal| portal_entry(portal, &binding, at, checker)),
             linked_application_id: written.linked_application_id.clone(),
-            browser: Browser::compile(&binding, written, providers, at, checker),
+            browser,
             binding,
             certificate: written
                 .tls
@@ -76,11 +79,11 @@ impl VirtualHost {
     }
 
     /// The paths that we answer ourselves, by their start.
-    pub fn own_prefixes(&self) -> Vec<&'static str> {
+    pub fn own_prefixes(&self) -> Vec<&str> {
         let serves_resource =
             self.binding.resource.as_ref().is_some_and(|resource| resource.document.is_some());
         let prefixes = [
-            self.browser.is_some().then_some(PREFIX),
+            self.browser.as_ref().map(|browser| browser.prefix.as_str()),
             serves_resource.then_some(METADATA_PATH),
             self.oauth_server.is_some().then_some(SERVER_METADATA_PATH),
         ];
@@ -118,7 +121,5 @@ fn portal_entry(
             .and_then(|url| checker.accept(&at.key("icon_url"), crate::outbound::parse_url(url))),
     })
 }
-
-pub const PREFIX: &str = "/__proxy/";
 
 pub const SERVER_METADATA_PATH: &str = "/.well-known/oauth-authorization-server";

@@ -14,7 +14,7 @@ use tower::{Service, service_fn};
 use super::listener::PeerAddress;
 use super::read_body;
 use crate::config::model::{Dialect, ForwardAuth};
-use crate::gate::{Decision, Gate, LOGOUT_BYTES, LOGOUT_PATH, Verdict};
+use crate::gate::{Decision, Gate, LOGOUT_BYTES, LOGOUT_ENDPOINT, Verdict};
 use crate::policy::OVERRIDES;
 use crate::reply::{Denial, HeaderChanges, PATH, Reason, Response};
 use crate::request::{Peers, ProxyLimits, Request, host, lossy_text};
@@ -37,7 +37,7 @@ pub fn service(
         let shared = shared.clone();
         async move {
             let (call, body) = call.into_parts();
-            let body = if call.uri.path() == LOGOUT_PATH {
+            let body = if call.uri.path().ends_with(LOGOUT_ENDPOINT) {
                 read_body(body, LOGOUT_BYTES).await.unwrap_or_default()
             } else {
                 Bytes::new()

@@ -153,6 +153,10 @@ share_keys! {
         pub enforce: bool,
         /// The provider that people log in with, by name.
         pub provider: Option<String>,
+        /// The path under which our own addresses are, for an application that owns only part of its host. Default: `/__proxy`.
+        pub proxy_prefix: Option<String>,
+        /// Gives the backend this token of the user's session, as `Authorization: Bearer`.
+        pub forward_token: Option<ForwardToken>,
         /// Without a provider, an outside login page for navigations.
         pub login_url: Option<String>,
         /// The parameter of `login_url` that gets the original URL. Default: `rd`.
@@ -214,6 +218,13 @@ share_keys! {
         /// An outside service to ask once all else has passed, by name.
         pub hook: Option<String>,
     }
+}
+
+#[derive(Clone, Copy, Deserialize, JsonSchema, PartialEq)]
+#[serde(rename_all = "snake_case")]
+pub enum ForwardToken {
+    IdToken,
+    AccessToken,
 }
 
 fn default_priority() -> i64 {

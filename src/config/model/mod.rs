@@ -17,12 +17,12 @@ use serde::Deserialize;
 
 pub use api_key::ApiKey;
 pub use backend::{Certificate, Resource, Route, RouteProfile, Signing};
-pub use binding::{Action, Binding, FILE_KEYS, Policy, Requirements, WITHOUT_DEFAULT};
+pub use binding::{Action, Binding, FILE_KEYS, ForwardToken, Policy, Requirements, WITHOUT_DEFAULT};
 pub use control::{Control, Portal};
 pub use hook::{ClientTls, FailMode, Hook, HookBody};
 pub use include::{Include, IncludedFile, LimitedInclude};
 pub use issuer::{Claims, Issuer, TokenPlace};
-pub use provider::{Branding, GitHub, Provider};
+pub use provider::{Branding, ClientAuth, GitHub, MicrosoftGraph, Provider, SameSite};
 pub use server::{DecisionLog, Dialect, ForwardAuth, LogLevel, Server, Tls};
 
 use super::values::Span;

@@ -284,6 +284,9 @@ mod tests {
             .map(|(key, _)| key)
             .collect();
         assert_eq!(naming, super::FILE_KEYS);
-        assert!(!names_a_file(&root["definitions"]["Provider"], &root));
+        let stored = super::super::schemas::stored(
+            <crate::config::model::Provider as schemars::JsonSchema>::json_schema,
+        );
+        assert!(!names_a_file(&stored, &root));
     }
 }

@@ -37,6 +37,7 @@ fn provider_secrets<'a>(provider: &'a str, fields: &'a mut Value) -> impl Iterat
     fields.as_object_mut().into_iter().flatten().filter_map(move |(key, value)| {
         let (place, ending) = match key.as_str() {
             "client_secret" => (value, "CLIENT_SECRET"),
+            "client_key" => (value, "CLIENT_KEY"),
             "cookie_secrets" => {
                 *value = json!([null]);
                 (value.get_mut(0)?, "COOKIE_SECRET")

@@ -16,8 +16,11 @@ use crate::control::problem::Problem;
 use crate::control::registration;
 use crate::control::store::draft::Draft;
 use crate::control::store::objects::{Fields, Kind, Provider, Registration};
+use crate::session::{parse_callback_host, parse_cookie_domain};
 
 const SECRET: &str = "client_secret";
+/// What the client proves itself with.
+const CREDENTIALS: [&str; 2] = [SECRET, "client_key"];
 
 pub async fn create(call: Call) -> Answer<Response> {
     let answer = |provider: &Provider| {
@@ -126,7 +129,13 @@ async fn register_if_needed(call: &Call) -> Answer<Option<Provider>> {
     call.require_current()?;
     super::versions::check(&current, call)?;
     let mut settings = provider.fields.clone();
-    settings.insert("client_id".into(), json!("pending"));
+    if settings.contains_key("client_key") {
+        return Err(Problem::invalid(
+            "client_id",
+            "Portcullis registers only clients with a secret; register this one yourself, and give its id",
+        ));
+    }
+    settings.extend(["client_id", SECRET].map(|key| (key.into(), json!("pending"))));
     if let (None, faults) = current.snapshot.compiler.with_provider(&provider.name, &settings.into(), None) {
         let errors = faults.into_iter().filter(|fault| fault.severity == Severity::Error);
         return Err(Problem::in_fields(
@@ -196,8 +205,9 @@ fn describe(draft: &Draft, call: &Call) -> Answer<Described> {
 /// No read shows the secrets or the registration, so a `PUT` keeps them for as long as they still apply.
 fn carry_over(provider: &mut Provider, earlier: &Provider) -> Answer<()> {
     let Provider { fields, registration, .. } = provider;
-    let drops_secret =
-        fields.get(SECRET).is_some_and(Value::is_null) && fields.shift_remove(SECRET).is_some();
+    // A call that brings one of them means to use no other.
+    let speaks_of_credentials = CREDENTIALS.iter().any(|key| fields.contains_key(*key));
+    fields.retain(|key, value| !(value.is_null() && CREDENTIALS.contains(&key.as_str())));
     if fields.is_empty() {
         return Ok(());
     }
@@ -206,11 +216,11 @@ fn carry_over(provider: &mut Provider, earlier: &Provider) -> Answer<()> {
             None => earlier.registration.is_some(),
             given => given == earlier.fields.get("client_id"),
         };
-    if fields.contains_key("client_id") && !fields.contains_key(SECRET) && !drops_secret {
-        check_secret_stays_put(fields, earlier)?;
+    if fields.contains_key("client_id") && !speaks_of_credentials {
+        CREDENTIALS.iter().try_for_each(|key| check_stays_put(key, fields, earlier))?;
     }
-    let kept =
-        [("cookie_secrets", true), ("client_id", is_same_client), (SECRET, is_same_client && !drops_secret)];
+    let credentials = CREDENTIALS.map(|key| (key, is_same_client && !speaks_of_credentials));
+    let kept = [[("cookie_secrets", true), ("client_id", is_same_client)], credentials].concat();
     for (key, value) in
         kept.iter().filter(|(_, applies)| *applies).filter_map(|(key, _)| earlier.fields.get_key_value(*key))
     {
@@ -226,11 +236,11 @@ fn address(fields: &Fields) -> [Option<&Value>; 2] {
 }
 
 /// For a call that says nothing of the secret. Otherwise anyone who may change a provider could read it.
-fn check_secret_stays_put(fields: &Fields, earlier: &Provider) -> Answer<()> {
+fn check_stays_put(key: &str, fields: &Fields, earlier: &Provider) -> Answer<()> {
     let message = "the stored secret is not sent to another address; give the secret for the new `issuer` or `github`, \
                    or null if there is none";
-    match earlier.fields.contains_key(SECRET) && address(fields) != address(&earlier.fields) {
-        true => Err(Problem::invalid(SECRET, message)),
+    match earlier.fields.contains_key(key) && address(fields) != address(&earlier.fields) {
+        true => Err(Problem::invalid(key, message)),
         false => Ok(()),
     }
 }
@@ -253,8 +263,8 @@ pub fn update(draft: &mut Draft, call: &Call) -> Answer {
             "the client is registered at the old issuer; give the new one's",
         ));
     }
-    if !call.body.contains_key(SECRET) {
-        check_secret_stays_put(&provider.fields, &earlier)?;
+    for key in CREDENTIALS.iter().filter(|key| !call.body.contains_key(**key)) {
+        check_stays_put(key, &provider.fields, &earlier)?;
     }
     match &mut provider.registration {
         Some(registration) => registration.additions = additions,
@@ -306,17 +316,37 @@ fn check_limits(provider: &Provider, draft: &Draft, call: &Call) -> Answer<()> {
             format!("this token is limited to the providers {}", limits.providers.join(", ")),
         ));
     }
-    // Whoever chooses that server chooses the users' names and groups, on which global policies rely.
-    let github = provider.fields.get("github");
-    let is_new =
-        github != draft.state.get::<Provider>(&provider.id).and_then(|earlier| earlier.fields.get("github"));
-    match is_new && github.and_then(Value::as_object).is_some_and(|addresses| !addresses.is_empty()) {
-        true => Err(Problem::forbidden(
-            "github",
-            "a token that is limited to some providers cannot choose GitHub's address",
-        )),
-        false => Ok(()),
+    let earlier = draft.state.get::<Provider>(&provider.id);
+    let newly_set = |key: &str| {
+        provider
+            .fields
+            .get(key)
+            .filter(|value| earlier.and_then(|earlier| earlier.fields.get(key)) != Some(value))
+    };
+    // Whoever chooses these servers chooses the users' names and groups, on which global policies rely.
+    for key in ["github", "microsoft_graph"] {
+        if newly_set(key).and_then(Value::as_object).is_some_and(|addresses| !addresses.is_empty()) {
+            return Err(Problem::forbidden(
+                key,
+                "a token that is limited to some providers cannot choose this server's address",
+            ));
+        }
     }
+    let text = |key: &str| newly_set(key).map(|value| value.as_str().map_or(value.to_string(), String::from));
+    let hosts = [
+        ("callback_host", text("callback_host").map(|text| parse_callback_host(&text))),
+        (
+            "cookie_domain",
+            text("cookie_domain").map(|text| parse_cookie_domain(&text).map(|domain| format!("*.{domain}"))),
+        ),
+    ];
+    for (key, host) in hosts.into_iter().filter_map(|(key, host)| Some((key, host?))) {
+        let host = host.map_err(|cause| Problem::invalid(key, cause))?;
+        if !limits.has_host(&host) {
+            return Err(Problem::forbidden(key, limits.host_refusal(&host)));
+        }
+    }
+    Ok(())
 }
 
 fn add_cookie_secret(provider: &mut Provider) -> Answer<()> {

@@ -15,7 +15,7 @@ use crate::control::registration;
 use crate::control::store::draft::Draft;
 use crate::control::store::objects::{Kind, Provider};
 
-pub const SECRETS: [&str; 2] = ["client_secret", "cookie_secrets"];
+pub const SECRETS: [&str; 3] = ["client_secret", "client_key", "cookie_secrets"];
 
 pub const METADATA: &str = "registration_metadata";
 

@@ -25,7 +25,7 @@ pub fn derived(schema_of: fn(&mut SchemaGenerator) -> Schema) -> Value {
 
 /// The API takes no key that names a file, and takes secrets only as plain values.
 pub fn stored(schema_of: fn(&mut SchemaGenerator) -> Schema) -> Value {
-    let mut schema = without(derived(schema_of), &FILE_KEYS);
+    let mut schema = without(without(derived(schema_of), &FILE_KEYS), &["client_assertion_file"]);
     each_schema(&mut schema, &|schema| {
         if schema.get("properties").is_some_and(|keys| keys.get("env").is_some()) {
             schema.retain(|keyword, _| matches!(keyword.as_str(), "type" | "description"));

@@ -12,8 +12,14 @@ use super::state::State;
 /// What stands in the place of a secret.
 pub const HIDDEN: &str = "…";
 /// The values of fixed headers and parameters may be a backend's keys.
-const SECRETS: [&str; 5] =
-    ["client_secret", "cookie_secrets", "registration_token", "request_headers", "authorization_parameters"];
+const SECRETS: [&str; 6] = [
+    "client_secret",
+    "client_key",
+    "cookie_secrets",
+    "registration_token",
+    "request_headers",
+    "authorization_parameters",
+];
 const MAX_OBJECTS: usize = 100;
 /// In bytes, for one value and for all values of a row.
 const MAX_VALUE: usize = 8 << 10;

@@ -10,11 +10,13 @@ use crate::session::{Completed, LoginStart, Provider, Restart};
 
 impl<'a> Endpoint<'_, 'a> {
     pub(super) async fn sign_in(&self) -> Result<Response, Denial> {
-        let return_to = self.local_parameter("rd").filter(|path| !path.starts_with("/__proxy/sign-"));
+        let return_to =
+            self.local_parameter("rd").filter(|path| !path.starts_with(&self.browser.endpoint("sign-")));
+        let earlier = self.target.open_session();
         let start = LoginStart {
-            return_to: return_to.as_deref().unwrap_or("/"),
-            is_forced: self.target.open_session().is_some(),
-            needed_claims: Vec::new(),
+            return_to: return_to.as_deref().unwrap_or(self.browser.home()),
+            is_forced: earlier.is_some(),
+            earlier: earlier.as_deref(),
         };
         self.browser.redirect_to_login(self.target.request, &self.origin, start, self.target.now).await
     }
@@ -25,15 +27,22 @@ impl<'a> Endpoint<'_, 'a> {
         log: &mut LogEntry<'a>,
     ) -> Result<Response, Refused<'a>> {
         let (Self { target, browser, origin }, mut restart) = (self, Restart::default());
-        let completed =
-            provider.complete(target.request, origin, &browser.claims_read, &mut restart, target.now).await;
+        let completed = provider
+            .complete(
+                target.request,
+                (origin, &browser.prefix),
+                &target.keeping(browser),
+                &mut restart,
+                target.now,
+            )
+            .await;
         let (mut caller, mut cookies) = (None, restart.cookies);
         if restart.return_to.is_none() {
             let earlier = authenticate(target, log).await;
             (caller, cookies) = (earlier.caller.ok(), earlier.cookies);
             // The Back button asks for a callback that is long finished.
             if caller.as_ref().is_some_and(|caller| caller.session().is_some()) {
-                return Ok(Response::redirect(origin.url("/")).with_cookies(cookies));
+                return Ok(Response::redirect(origin.url(browser.home())).with_cookies(cookies));
             }
         }
         let outcome = completed.and_then(|completed| {
@@ -44,7 +53,7 @@ impl<'a> Endpoint<'_, 'a> {
         match outcome {
             Ok(response) => Ok(response.with_cookies(cookies)),
             Err(denial) => {
-                let remedy = Remedy::RetryLogin(restart.return_to.unwrap_or("/".into()));
+                let remedy = Remedy::RetryLogin(restart.return_to.unwrap_or(browser.home().into()));
                 Err(Failure { denial, remedy }.refusing(caller, cookies))
             }
         }

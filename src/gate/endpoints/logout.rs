@@ -10,7 +10,7 @@ use crate::reply::{Denial, Notice, Reason, Response};
 use crate::session::Provider;
 
 /// The one endpoint that needs the request's body, and how much of it.
-pub const LOGOUT_PATH: &str = "/__proxy/backchannel-logout";
+pub const LOGOUT_ENDPOINT: &str = "backchannel-logout";
 pub const LOGOUT_BYTES: usize = 40 << 10;
 /// Providers give a logout call a few seconds.
 const LOGOUT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -25,11 +25,12 @@ impl Endpoint<'_, '_> {
         {
             link.revoke(provider.revocation_of(session, target.now));
         }
-        let (cookies, at_provider) = provider.sign_out(session.as_deref(), origin, back_to.as_deref()).await;
+        let (cookies, at_provider) =
+            provider.sign_out(session.as_deref(), (origin, &browser.prefix), back_to.as_deref()).await;
         let response = match (at_provider, back_to) {
             (Some(address), _) => Response::redirect(address),
             (None, Some(path)) => self.clear_storage_then_go(origin.url(&path)),
-            (None, None) => Response::redirect(origin.url("/__proxy/signed-out")),
+            (None, None) => Response::redirect(origin.url(&browser.endpoint("signed-out"))),
         };
         response.with_cookies([cookies, browser.expire_downstream(target.request)].concat())
     }
@@ -38,7 +39,7 @@ impl Endpoint<'_, '_> {
         let Self { target, browser, origin } = self;
         // Never tell someone who still has a session that they have none.
         if target.open_session().is_some() {
-            return Response::redirect(origin.url("/"));
+            return Response::redirect(origin.url(browser.home()));
         }
         if let Some(path) = self.local_parameter("state") {
             return self.clear_storage_then_go(origin.url(&path));
@@ -46,7 +47,7 @@ impl Endpoint<'_, '_> {
         let notice = Notice {
             title: "Signed out",
             message: format!("You have signed out of {}.", origin.host),
-            actions: vec![("Sign in again", "/__proxy/sign-in".into())],
+            actions: vec![("Sign in again", browser.endpoint("sign-in"))],
             storage_keys: browser.cleanup.storage_keys.clone(),
             ..Notice::default()
         };

@@ -8,7 +8,7 @@ use std::borrow::Cow;
 
 use http::StatusCode;
 
-pub use logout::{LOGOUT_BYTES, LOGOUT_PATH};
+pub use logout::{LOGOUT_BYTES, LOGOUT_ENDPOINT};
 
 use super::log_entry::LogEntry;
 use super::refusal::Refused;
@@ -38,11 +38,11 @@ pub async fn serve<'a>(
         ("callback", Some(provider)) => endpoint.callback(provider, log).await,
         ("sign-out", Some(provider)) => Ok(endpoint.sign_out(provider, log).await),
         ("signed-out", Some(_)) => Ok(endpoint.signed_out()),
-        ("backchannel-logout", Some(provider)) => Ok(endpoint.back_channel_logout(provider).await?),
+        (LOGOUT_ENDPOINT, Some(provider)) => Ok(endpoint.back_channel_logout(provider).await?),
         ("apps", _) => endpoint.for_caller(log, |caller, _| Ok(endpoint.portal(caller))).await,
         ("userinfo", _) => endpoint.for_caller(log, |caller, _| Ok(endpoint.userinfo(caller))).await,
         ("cleanup", _) => endpoint.for_caller(log, |caller, trace| endpoint.cleanup(caller, trace)).await,
-        _ => Err(Reason::NotFound.because("there is no such page under /__proxy/").into()),
+        _ => Err(Reason::NotFound.because(format!("there is no such page under {}", browser.prefix)).into()),
     }
 }
 

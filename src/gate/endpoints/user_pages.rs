@@ -39,6 +39,7 @@ impl<'a> Endpoint<'_, 'a> {
             "email": identity.email,
             "name": identity.name,
             "groups": identity.groups,
+            "groups_are_partial": identity.has_partial_groups,
             "roles": identity.roles,
             "domain_roles": self.target.vhost.binding.domain_roles(Some(identity)),
             "scopes": identity.scopes,
@@ -81,7 +82,8 @@ impl<'a> Endpoint<'_, 'a> {
         let port = port.map(|(_, port)| format!(":{port}")).unwrap_or_default();
         let address = |vhost: &VirtualHost| {
             let scheme = vhost.browser.as_ref().map_or(origin.scheme, |browser| browser.scheme());
-            format!("{scheme}://{}{port}/", vhost.binding.hostname)
+            let home = vhost.browser.as_ref().map_or("/", |browser| browser.home());
+            format!("{scheme}://{}{port}{home}", vhost.binding.hostname)
         };
         let vhosts = target.snapshot.bindings.all().filter(admits);
         let mut apps: Vec<(&App, String)> =

@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 use url::{Position, Url};
 
 use super::{clusters, domains, per_route};
-use crate::gate::{LOGOUT_BYTES, LOGOUT_PATH};
-use crate::generate::{buffered_bytes, insert};
+use crate::gate::LOGOUT_BYTES;
+use crate::generate::{buffered_bytes, insert, logout_path};
 use crate::policy::{Methods, Route};
 use crate::snapshot::{Snapshot, VirtualHost};
 
@@ -49,9 +49,9 @@ pub fn virtual_host(snapshot: &Snapshot, vhost: &VirtualHost) -> Value {
         ],
         (None, None) => vec![last_resort(502)],
     };
-    if snapshot.control.is_some() && vhost.provider().is_some() {
+    if let Some(path) = logout_path(snapshot, vhost) {
         let check = check_with("", Some(LOGOUT_BYTES as u64));
-        routes.insert(0, json!({"match": {"path": LOGOUT_PATH}, "direct_response": {"status": 404}, "typed_per_filter_config": check}));
+        routes.insert(0, json!({"match": {"path": path}, "direct_response": {"status": 404}, "typed_per_filter_config": check}));
     }
     json!({"name": binding.hostname, "domains": domains(&binding.hostname), "typed_per_filter_config": check(""), "routes": routes})
 }
