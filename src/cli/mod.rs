@@ -6,7 +6,9 @@ mod describe;
 mod dry_run;
 mod explain;
 mod generate;
+mod init;
 mod keygen;
+mod online;
 mod serve;
 mod test;
 mod validate;
@@ -27,6 +29,7 @@ use crate::snapshot::{Loaded, Snapshot};
     version,
     after_help = "Examples:
   portcullis demo
+  portcullis init
   portcullis validate --config portcullis.yaml
   portcullis explain --config portcullis.yaml --claims '{\"sub\":\"bo\"}' https://app.example.com/admin
   portcullis serve --config portcullis.yaml"
@@ -38,9 +41,11 @@ struct CommandLine {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a first configuration, with a login for one host
+    Init(init::Options),
     /// Answer Envoy's checks; reloads when the file changes, and drains on SIGTERM
     Serve(ConfigFile),
-    /// Report every fault in a configuration, without using the network
+    /// Report every fault in a configuration. Only --online uses the network
     Validate(validate::Options),
     /// Show each step of the decision for one request
     Explain(explain::Options),
@@ -102,6 +107,7 @@ const CANNOT_DECIDE: u8 = 2;
 /// Runs the command that the process's arguments name.
 pub fn run_command_line() -> ExitCode {
     let (outcome, failure) = match CommandLine::parse().command {
+        Command::Init(options) => (init::run(&options), ExitCode::FAILURE),
         Command::Serve(file) => (serve::run(&file), ExitCode::FAILURE),
         Command::Validate(options) => (validate::run(&options), ExitCode::FAILURE),
         Command::Explain(options) => (explain::run(&options), CANNOT_DECIDE.into()),

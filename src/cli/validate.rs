@@ -5,7 +5,8 @@ use std::process::ExitCode;
 
 use clap::Args;
 
-use super::{ConfigFile, count};
+use super::{ConfigFile, count, online};
+use crate::config::{Fault, Report};
 
 #[derive(Args)]
 pub struct Options {
@@ -14,17 +15,34 @@ pub struct Options {
     /// Exit with 1 on a warning too, as a CI job should
     #[arg(long)]
     strict: bool,
+    /// Also fetch each issuer's discovery document and keys
+    #[arg(long)]
+    online: bool,
 }
 
-pub fn run(Options { file, strict }: &Options) -> anyhow::Result<ExitCode> {
+pub fn run(Options { file, strict, online }: &Options) -> anyhow::Result<ExitCode> {
     let loaded = file.load();
     let Some(snapshot) = loaded.snapshot else { return Ok(ExitCode::FAILURE) };
-    if *strict && !loaded.report.faults.is_empty() {
-        let warnings = count(loaded.report.faults.len(), "warning", "warnings");
+    let findings = if *online {
+        super::single_threaded_runtime()?.block_on(online::check(&snapshot))
+    } else {
+        Vec::new()
+    };
+    let fault =
+        |(severity, key, message)| Fault { severity, file: file.path.clone(), line: None, key, message };
+    let from_providers = Report { faults: findings.into_iter().map(fault).collect() };
+    write!(io::stderr(), "{from_providers}")?;
+    if from_providers.has_errors() {
+        return Ok(ExitCode::FAILURE);
+    }
+    let warnings = loaded.report.faults.len() + from_providers.faults.len();
+    if *strict && warnings > 0 {
+        let warnings = count(warnings, "warning", "warnings");
         anyhow::bail!("{} loads, but has {warnings}, and --strict allows none", file.path.display());
     }
     let issuers = count(snapshot.issuers.len(), "issuer", "issuers");
     let bindings = count(snapshot.bindings.all().count(), "binding", "bindings");
-    writeln!(io::stdout(), "{} is valid: {issuers}, {bindings}", file.path.display())?;
+    let answered = if *online { ". Each issuer has usable keys." } else { "" };
+    writeln!(io::stdout(), "{} is valid: {issuers}, {bindings}{answered}", file.path.display())?;
     Ok(ExitCode::SUCCESS)
 }

@@ -32,7 +32,7 @@ pub use names::parse_hostname;
 pub use rank::Rank;
 pub use resource::{METADATA_PATH, Resource};
 pub use revocations::{Revocation, Revocations, SESSION_ID_LIFETIME, is_address, user_key};
-pub use routes::Route;
+pub use routes::{Route, parse_upstream};
 pub use rule::Methods;
 pub use subject::Subject;
 pub use table::BindingTable;

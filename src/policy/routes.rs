@@ -236,7 +236,7 @@ impl Route {
     }
 }
 
-pub(super) fn parse_upstream(text: &str) -> Result<Url, String> {
+pub fn parse_upstream(text: &str) -> Result<Url, String> {
     let url = crate::outbound::parse_url(text)?;
     let is_bare = url.path() == "/" && url.query().is_none() && url.fragment().is_none();
     if is_bare { Ok(url) } else { Err("an upstream is a scheme, a host and a port, without a path".into()) }
