@@ -9,7 +9,7 @@ use clap::{Args, Subcommand, ValueEnum};
 use super::ConfigFile;
 use crate::config::Listen;
 use crate::generate::kubernetes::{self, Scope, Service};
-use crate::generate::{caddy, envoy, nginx, traefik};
+use crate::generate::{caddy, envoy, gateway_api, nginx, traefik};
 use crate::snapshot::Snapshot;
 
 #[derive(Args)]
@@ -56,6 +56,17 @@ enum Target {
         #[arg(long, value_name = "NAME", default_value = "eg", value_parser = object_name)]
         gateway: String,
         /// The Gateway's namespace
+        #[arg(long, default_value = "default", value_parser = object_name)]
+        namespace: String,
+    },
+    /// An HTTPRoute with the Gateway API's ExternalAuth filter, for each binding
+    GatewayApi {
+        #[command(flatten)]
+        cluster: Cluster,
+        /// The Gateway that the routes attach to
+        #[arg(long, value_name = "NAME", default_value = "gateway", value_parser = object_name)]
+        gateway: String,
+        /// The namespace of the Gateway and of the routes
         #[arg(long, default_value = "default", value_parser = object_name)]
         namespace: String,
     },
@@ -141,6 +152,19 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
             let (snapshot, service) = cluster.load()?;
             kubernetes::envoy_gateway(&snapshot, &service, (gateway, namespace), cluster.name.as_deref())?
                 .join("---\n")
+        }
+        Target::GatewayApi { cluster, gateway, namespace } => {
+            anyhow::ensure!(
+                cluster.name.is_none(),
+                "each route is named after its host, so leave out --name"
+            );
+            let (documents, warnings) = gateway_api::generate(
+                &cluster.file.require_whole()?,
+                &cluster.service(),
+                (gateway, namespace),
+            )?;
+            warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "warning: {warning}"))?;
+            documents.join("---\n")
         }
         Target::Traefik(proxy) => traefik::generate(&proxy.load()?, proxy.listen)?,
         Target::Nginx(proxy) => nginx::generate(&proxy.load()?, proxy.listen)?,
@@ -233,6 +257,10 @@ impl Cluster {
                 "warning: `server.tls` needs a DestinationRule or a BackendTLSPolicy of your own"
             )?;
         }
-        Ok((snapshot, Service { name: &self.service, namespace: &self.service_namespace }))
+        Ok((snapshot, self.service()))
+    }
+
+    fn service(&self) -> Service<'_> {
+        Service { name: &self.service, namespace: &self.service_namespace }
     }
 }

@@ -48,7 +48,7 @@ impl Target {
 }
 
 /// Readable words, and a digest of the `identity` that they abbreviate. At most 63 characters.
-fn derived_name(kind: &str, words: &str, identity: &str) -> String {
+pub(super) fn derived_name(kind: &str, words: &str, identity: &str) -> String {
     let words = words.to_ascii_lowercase();
     let words: Vec<&str> =
         words.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
@@ -167,6 +167,6 @@ pub fn envoy_gateway(
     Ok(documents)
 }
 
-fn object(version: &str, kind: &str, (name, namespace): (&str, &str), spec: Value) -> Value {
+pub(super) fn object(version: &str, kind: &str, (name, namespace): (&str, &str), spec: Value) -> Value {
     json!({"apiVersion": version, "kind": kind, "metadata": {"name": name, "namespace": namespace}, "spec": spec})
 }

@@ -2,6 +2,7 @@
 
 pub mod caddy;
 pub mod envoy;
+pub mod gateway_api;
 pub mod kubernetes;
 pub mod nginx;
 pub mod traefik;

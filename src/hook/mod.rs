@@ -155,6 +155,11 @@ impl Hook {
         (self.error_status, &self.for_client)
     }
 
+    /// The client's headers that the proxy must show us for this hook.
+    pub fn headers_read(&self) -> impl Iterator<Item = &str> {
+        self.request_headers.iter().map(String::as_str).chain([HOP])
+    }
+
     /// The most of a body that the proxy must buffer for this hook.
     pub fn body_limit(&self) -> Option<u64> {
         self.body.as_ref().map(|rules| rules.max_bytes)

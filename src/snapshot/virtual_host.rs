@@ -52,12 +52,18 @@ impl VirtualHost {
         self.binding.resource.is_some() || self.oauth_server.is_some()
     }
 
+    pub fn credential_headers(&self) -> impl Iterator<Item = &str> {
+        let Binding { trust, api_keys, .. } = &self.binding;
+        trust
+            .header_names()
+            .chain(api_keys.as_ref().map(|_| API_KEY_HEADER))
+            .chain(["authorization", "cookie"])
+    }
+
     /// What a forward-auth proxy must copy from our answer, each name once.
     pub fn managed_headers(&self) -> impl Iterator<Item = &str> {
-        let Binding { headers, trust, api_keys, .. } = &self.binding;
-        let credentials = trust.header_names().chain(api_keys.as_ref().map(|_| API_KEY_HEADER));
         let mut names: SmallVec<[&str; 16]> =
-            headers.own_names().chain(credentials).chain(["authorization", "cookie"]).collect();
+            self.binding.headers.own_names().chain(self.credential_headers()).collect();
         names.sort_unstable();
         names.dedup();
         names.into_iter()

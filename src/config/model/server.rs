@@ -17,7 +17,7 @@ pub struct Server {
     pub http: Listen,
     /// TLS on the gRPC listener.
     pub tls: Option<Tls>,
-    /// An HTTP listener for Traefik, Caddy or nginx.
+    /// An HTTP listener for Traefik, Caddy, nginx, or Envoy's HTTP form of `ext_authz`.
     pub forward_auth: Option<ForwardAuth>,
     /// The addresses or networks in front of the proxy, whose entries in `X-Forwarded-For` are believed.
     pub load_balancers: Vec<Network>,
@@ -101,6 +101,8 @@ pub enum Dialect {
     Traefik,
     Caddy,
     Nginx,
+    /// Envoy's HTTP form of `ext_authz`, which the Gateway API's `ExternalAuth` filter uses too.
+    Envoy,
 }
 
 /// A listener's certificate. The files are read again when they change.

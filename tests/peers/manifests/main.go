@@ -1,4 +1,4 @@
-// Checks manifests against the real types of Kubernetes, Istio and Envoy Gateway, refusing unknown keys.
+// Checks manifests against the real types of Kubernetes, Istio, Envoy Gateway and the Gateway API, refusing unknown keys.
 //
 // Usage: manifests FILE, or manifests FOLDER for a kustomization. Prints the objects as a JSON list.
 package main
@@ -57,6 +57,7 @@ func typeOf(kind string) any {
 		"security.istio.io/v1 AuthorizationPolicy":         &withSpec[message[*security.AuthorizationPolicy]]{},
 		"networking.istio.io/v1 ServiceEntry":              &withSpec[message[*istionetworking.ServiceEntry]]{},
 		"gateway.envoyproxy.io/v1alpha1 SecurityPolicy":    &envoygateway.SecurityPolicy{},
+		"gateway.networking.k8s.io/v1 HTTPRoute":           &gateway.HTTPRoute{},
 		"gateway.networking.k8s.io/v1beta1 ReferenceGrant": &gateway.ReferenceGrant{},
 	}[kind]
 }
