@@ -144,7 +144,7 @@ identity   `alice`, from the issuer `corp`
 condition  require_any_group [ops]: holds
 condition  require_roles [dev]: fails
 
-DENY 403 condition_failed: require_roles [dev] does not hold
+DENY 403 condition_failed: require_roles [dev] does not hold; the claim `roles` is missing or empty
 ";
     assert_eq!(
         gateway.command(&["explain", "-X", "post", "-H", &header, "https://app.test/admin/x"]),

@@ -64,7 +64,10 @@ fn the_schema_refuses_what_validate_refuses() {
     let schema = schema();
     assert!(schema.is_valid(&serde_saphyr::from_str(POLICIES).unwrap()));
     assert!(schema.is_valid(&json!({"binding_defaults": {"enforce": false}})));
+    let variables = json!({"hostname": "a", "enforce": "${env:A}", "default_action": "${env:B:-deny}"});
+    assert!(schema.is_valid(&json!({"server": {"threads": "${env:C}"}, "bindings": [variables]})));
     for wrong in [
+        json!({"server": {"threads": "many"}}),
         json!({"binding": []}),
         json!({"bindings": [{"name": "a"}]}),
         json!({"binding_defaults": {"hostname": "a"}}),
@@ -99,6 +102,12 @@ fn each_example_in_the_manual_is_valid() {
                 "yaml cases" => {
                     gateway.write("cases.yaml", text);
                     command.args(["test", "cases.yaml"])
+                }
+                "yaml teams/shop.yaml" => {
+                    std::fs::create_dir(gateway.path("teams")).unwrap();
+                    gateway.write("teams/shop.yaml", text);
+                    command.args(["explain", "--claims", r#"{"sub": "a", "groups": ["shop"]}"#]);
+                    command.arg("https://orders.shop.example.com/")
                 }
                 _ => continue,
             };
