@@ -29,6 +29,8 @@ pub struct Contender {
 pub const BASELINE: &str = "Stock tonic server that allows all";
 pub const KNOWN: &str = "Portcullis, known token";
 pub const SESSION: &str = "Portcullis, session cookie";
+pub const API_KEY: &str = "Portcullis, API key";
+pub const NETWORKS: &str = "Portcullis, 1,000 networks";
 pub const MINTED: &str = "Portcullis, cached minted token";
 pub const NEVER_SEEN: &str = "Portcullis, token never seen";
 pub const LARGE: &str = "Portcullis, 10,000 bindings";
@@ -81,7 +83,7 @@ impl<'a> Field<'a> {
         let mut client = wire.connect(port).await?.remove(0);
         let response = client.send(wire.request(&asks[0])?).await?;
         ensure!(
-            wire.is_allowed(&response) && wire.header(&response, "x-auth-user")? == "user-0",
+            wire.is_allowed(&response) && wire.header(&response, "x-auth-user")?.ends_with("user-0"),
             "{name} refused: {response:?}"
         );
         ensure!(name != MINTED || wire.header(&response, "authorization").is_ok(), "nothing was minted");
@@ -118,6 +120,14 @@ impl<'a> Field<'a> {
             json!({"sso": {"issuer": "corp", "client_id": "web", "cookie_secrets": [base64(SECRET)]}});
         config["bindings"][0]["provider"] = "sso".into();
         self.add_server(SESSION, serve(config).await?, &job.sessions()?).await?;
+
+        let (config, keys) = job.with_api_keys();
+        self.add_server(API_KEY, serve(config).await?, &keys).await?;
+
+        let mut config = plain.clone();
+        let others = (1..1000).map(|number| format!("10.{}.{}.0/24", number / 100, number % 100 * 2));
+        config["bindings"][0]["require_networks"] = others.chain(["127.0.0.0/24".into()]).collect();
+        self.add_server(NETWORKS, serve(config).await?, &job.known).await?;
 
         let mut config = plain.clone();
         let key = std::process::Command::new(portcullis()).args(["keygen", "signing"]).output()?.stdout;

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use aws_lc_rs::aead::{AES_256_GCM, Aad, RandomizedNonceKey};
+use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 use aws_lc_rs::signature::{KeyPair, ParsedPublicKey, RSA_PKCS1_2048_8192_SHA256};
 use base64::Engine;
@@ -96,6 +97,21 @@ impl Job {
     /// A Portcullis file with the job's rules, and `policies` rules in all.
     pub fn config(&self, policies: usize) -> Value {
         json!({"issuers": {"corp": {"issuer": self.provider.url, "audiences": ["app"]}}, "bindings": [binding(HOST, policies)]})
+    }
+
+    /// The same file with a key for each user, and the requests that use them.
+    pub fn with_api_keys(&self) -> (Value, Vec<Ask>) {
+        let (mut config, mut asks) = (self.config(RULES), Vec::new());
+        for user in 0..USERS {
+            let key = format!("pck_{user:056x}");
+            let hash: String =
+                digest(&SHA256, key.as_bytes()).as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+            config["api_keys"][format!("user-{user}")] =
+                json!({"sha256": hash, "groups": self.claims(user)["groups"]});
+            asks.push(Ask { service: user % RULES, credential: ("x-api-key", key) });
+        }
+        config["bindings"][0]["api_keys"] = (0..USERS).map(|user| format!("user-{user}")).collect();
+        (config, asks)
     }
 
     /// `bindings` hosts of 5 policies each, but 1 in 10 of that number on the one that is hit.

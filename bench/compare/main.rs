@@ -126,6 +126,13 @@ fn targets(all: &[Figures], signature_checks: &[f64]) -> Vec<Target> {
         Target::at_least("oauth2-proxy against our forward-auth", ratio(OAUTH2_PROXY, FORWARD_AUTH), 5.0),
         Target::at_most(&never_seen, quantile(&extra, 0.5), 1.5, " ×"),
         Target::at_most("A session cookie against a known token", ratio(SESSION, KNOWN), 1.3, " ×"),
+        Target::at_most("An API key, one of 1,000, against a known token", ratio(API_KEY, KNOWN), 1.1, " ×"),
+        Target::at_most(
+            "A binding with 1,000 networks against one without",
+            ratio(NETWORKS, KNOWN),
+            1.2,
+            " ×",
+        ),
         Target::at_most("A cached minted token against a known token", ratio(MINTED, KNOWN), 1.3, " ×"),
         Target::at_most(
             "10,000 bindings, 1,000 policies on the one hit, against the small file",
