@@ -1,6 +1,6 @@
 //! The client's address, and sets of networks to look it up in.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use ipnet::IpNet;
 
@@ -25,6 +25,10 @@ impl Networks {
             .checked_sub(1)
             .and_then(|last| self.0.get(last))
             .is_some_and(|network| network.contains(&address))
+    }
+
+    pub fn has_loopback(&self) -> bool {
+        self.contains(Ipv4Addr::LOCALHOST.into()) || self.contains(Ipv6Addr::LOCALHOST.into())
     }
 
     pub fn all(&self) -> &[IpNet] {

@@ -14,6 +14,7 @@ pub use compiler::Compiler;
 pub use control_link::{ControlLink, Visit};
 pub use virtual_host::{SERVER_METADATA_PATH, VirtualHost};
 
+use crate::config::model::Dialect;
 use crate::config::{self, Checker, ControlSettings, FileStamp, KeyPath, Listen, Report, model};
 use crate::hook::{self, Hook, Hooks};
 use crate::identity::{Issuer, Issuers, TokenCache};
@@ -89,6 +90,16 @@ impl Snapshot {
             checker.warn(
                 &at_balancers,
                 "this makes every address a load balancer's, so no client's address is known",
+            );
+        }
+        let is_for_envoy =
+            server.forward_auth.as_ref().is_none_or(|listener| listener.dialect == Dialect::Envoy);
+        let is_all_loopback = load_balancers.all().iter().all(|network| network.addr().is_loopback());
+        if is_for_envoy && is_all_loopback && load_balancers.has_loopback() {
+            checker.warn(
+                &at_balancers,
+                "for a peer on loopback, Envoy adds its machine's own address to X-Forwarded-For, and that would pass \
+                 for every client's; list that address here too, unless Envoy has `skip_xff_append`, as a generated one does",
             );
         }
         Self {

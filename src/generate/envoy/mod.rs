@@ -110,7 +110,7 @@ fn manager(snapshot: &Snapshot, hosts: Vec<Value>, scheme: &str) -> Value {
     };
     let matcher = json!({"safe_regex": {"regex": format!("{forwarded}|x[-_.]real[-_.]ip|forwarded")}});
     let forged = json!({"mutations": [{"remove_on_match": {"key_matcher": matcher}}]});
-    let settings = json!({
+    let mut settings = json!({
         "stat_prefix": scheme,
         "use_remote_address": true,
         "early_header_mutation_extensions": [
@@ -127,6 +127,10 @@ fn manager(snapshot: &Snapshot, hosts: Vec<Value>, scheme: &str) -> Value {
         ],
         "route_config": {"ignore_port_in_host_matching": true, "virtual_hosts": hosts},
     });
+    // For a peer on loopback, Envoy would add its machine's own address, which would then pass for every client's.
+    if snapshot.load_balancers.has_loopback() {
+        super::insert(&mut settings, "skip_xff_append", json!(true));
+    }
     extension(
         "envoy.filters.network.http_connection_manager",
         "filters.network.http_connection_manager.v3.HttpConnectionManager",
