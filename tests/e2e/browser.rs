@@ -3,7 +3,8 @@
 use crate::support::mock::BACKEND;
 use crate::support::peers::{RealProvider, node, succeed};
 use crate::support::process::{Process, ROOT, portcullis};
-use crate::support::{Gateway, proxy};
+use crate::support::tls::Authority;
+use crate::support::{Gateway, envoy_http, proxy};
 
 fn prepare(server: &str, provider_keys: &str, binding_keys: &str) -> (Gateway, RealProvider, String) {
     let gateway = Gateway::prepare("");
@@ -37,6 +38,48 @@ fn cleanup() {
     let (gateway, provider, origin) = prepare("", "session_max_age: 6s", keys);
     let _running = gateway.behind_envoy(|envoy| envoy);
     provider.browse("cleanup", &origin);
+}
+
+#[test]
+fn envoy_over_http() {
+    let gateway = envoy_http::start("", "");
+    let origin = format!("http://localhost:{}", gateway.port);
+    let provider = RealProvider::start(&origin, gateway.folder.path());
+    let server = std::fs::read_to_string(gateway.path("portcullis.yaml")).unwrap();
+    let listener = &server[server.find("forward_auth").unwrap()..];
+    gateway.reconfigure(&format!(
+        "server: {{{listener}{}bindings:
+  - {{hostname: localhost, provider: sso, except: [/open, /favicon.ico], policies: [{{path_pattern: /admin, require_any_group: [ops]}}]}}",
+        provider.login_sections("session_duration: 3s")
+    ));
+    provider.browse("everyday", &origin);
+}
+
+#[test]
+fn one_login_for_many_hosts_with_a_key_in_place_of_the_secret() {
+    let gateway = Gateway::prepare("").with_key("client.pem", "signing");
+    Authority::new().issue_to(&gateway, "server", "auth.corp.test");
+    let callback_host = format!("auth.corp.test:{}", gateway.port);
+    let provider = RealProvider::start(&format!("https://{callback_host}"), gateway.folder.path());
+    gateway.configure(&format!(
+        "issuers: {{corp: {{issuer: '{}'}}}}
+providers:
+  sso: {{issuer: corp, client_id: web, client_auth: private_key_jwt, client_key: {{file: client.pem}}, client_key_id: key-1,
+    cookie_secrets: ['{}'], callback_host: '{callback_host}', cookie_domain: corp.test, session_duration: 3s}}
+binding_defaults: {{upstream: '{}', except: [/favicon.ico], tls: {{cert_file: server.pem, key_file: server.key}}}}
+bindings:
+  - {{hostname: auth.corp.test, default_action: deny}}
+  - {{hostname: wiki.corp.test, provider: sso}}
+  - {{hostname: '*.preview.corp.test', provider: sso}}
+  - {{hostname: admin.corp.test, provider: sso, access_groups: [ops]}}
+  - {{hostname: public.corp.test, default_action: allow}}
+  - {{hostname: outside.test, provider: sso}}",
+        provider.url,
+        crate::support::SECRET,
+        BACKEND.url(),
+    ));
+    let _running = gateway.serve().behind_generated_envoy();
+    provider.browse("hosts", &format!("https://{callback_host}"));
 }
 
 fn through(dialect: &str) {

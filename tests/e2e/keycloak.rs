@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 
 use crate::support::admin::Api;
@@ -16,6 +18,7 @@ fn keycloak() {
     let keycloak = Keycloak::start();
     login_and_sign_out(&keycloak);
     back_channel_logout(&keycloak);
+    a_key_in_place_of_the_secret(&keycloak);
     client_registration(&keycloak);
     tokens_and_key_rotation(&keycloak);
     a_session_outlives_several_refresh_tokens(&keycloak);
@@ -61,6 +64,28 @@ fn login_and_sign_out(keycloak: &Keycloak) {
     assert_has(&visitor.follow(&back).body, "You have signed out");
     assert_eq!(copied_cookie.outcome(), "401 revoked");
     assert_has(&at_keycloak.follow(&visitor.go("/")).body, "name=\"password\"");
+}
+
+fn a_key_in_place_of_the_secret(keycloak: &Keycloak) {
+    let keys = "client_auth: private_key_jwt, client_key: {file: client.pem}, session_duration: 1s";
+    let Setup { gateway, realm, mut visitor, .. } = set_up(keycloak, "key", json!({}), &with_login(""));
+    let gateway = gateway.with_key("client.pem", "rsa").behind_generated_envoy();
+    let text = |name| std::fs::read_to_string(gateway.path(name)).unwrap();
+    let owner = rcgen::KeyPair::from_pem(&text("client.pem")).unwrap();
+    let certificate = rcgen::CertificateParams::default().self_signed(&owner).unwrap();
+    let attributes = json!({"jwt.credential.certificate": STANDARD.encode(certificate.der())});
+    let client = realm.admin("GET", "/clients?clientId=web", json!({}))[0]["id"].clone();
+    let change = json!({"clientAuthenticatorType": "client-jwt", "attributes": attributes});
+    realm.admin("PUT", &format!("/clients/{}", client.as_str().unwrap()), change);
+    let file = text("portcullis.yaml");
+    gateway.reconfigure(&file.split_once('\n').unwrap().1.replace("client_secret: s3cret", keys));
+
+    realm.log_in(&mut visitor, "/");
+    for _ in 0..2 {
+        std::thread::sleep(Duration::from_millis(1100));
+        let page = visitor.go("/");
+        assert!(page.saw("x-auth-user") == "alice" && !page.all("set-cookie").is_empty(), "{page:?}");
+    }
 }
 
 fn back_channel_logout(keycloak: &Keycloak) {

@@ -9,9 +9,12 @@ const [scenario, app, provider] = process.argv.slice(2);
 const SESSION_MILLISECONDS = 3000;
 const browser = await chromium.launch({
   executablePath: execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim(),
-  args: ["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1"],
+  args: [
+    "--disable-quic",
+    "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1",
+  ],
 });
-const context = await browser.newContext();
+const context = await browser.newContext({ ignoreHTTPSErrors: true });
 const page = await context.newPage();
 const violations = [];
 page.on("console", (message) => /Content Security/i.test(message.text()) && violations.push(message.text()));
@@ -82,7 +85,10 @@ const scenarios = {
     }
 
     assert.deepEqual(await call("/admin"), { status: 403, reason: "condition_failed" });
-    assert.equal(await page.evaluate(async () => (await fetch("/__proxy/userinfo")).status), 200);
+    assert.equal(
+      await page.evaluate(async () => (await (await fetch("/__proxy/userinfo")).json()).user),
+      "many",
+    );
     assert.equal((await page.goto(`${app}/admin`)).status(), 403);
     await expectText("Alice <b>Example</b> (many@example.com)");
     await page.keyboard.press("Tab");
@@ -138,6 +144,34 @@ const scenarios = {
     await atProvider.click("button");
     await atProvider.waitForURL(/success/);
     assert.equal((await call("/")).reason, "revoked");
+  },
+
+  async hosts() {
+    const on = (host) => app.replace("auth.corp.test", host);
+    const visits = [];
+    page.on("request", (request) => request.url().startsWith(provider) && visits.push(request.url()));
+    await page.goto(`${on("a.preview.corp.test")}/page?a=1`);
+    await logIn(page, "alice", `${on("a.preview.corp.test")}/page?a=1`);
+
+    visits.length = 0;
+    assert.equal((await page.goto(on("admin.corp.test"))).status(), 403);
+    await page.goto(on("public.corp.test"));
+    assert.ok(!(await call("/")).cookie);
+    await page.goto(on("wiki.corp.test"));
+    await sleep(SESSION_MILLISECONDS + 100);
+    assert.equal((await call("/"))["x-auth-user"], "alice");
+    assert.deepEqual([visits, await refreshes()], [[], 1]);
+
+    // A host outside the domain logs in by itself, through the same callback.
+    await page.goto(on("outside.test"));
+    assert.equal((await call("/"))["x-auth-user"], "alice");
+    assert.notDeepEqual(visits, []);
+
+    await page.goto(`${on("wiki.corp.test")}/__proxy/sign-out`);
+    await page.click("button[name=logout]");
+    await expectText("You have signed out");
+    assert.equal(new URL(page.url()).origin, on("wiki.corp.test"));
+    assert.deepEqual(await context.cookies(on("a.preview.corp.test")), []);
   },
 
   async demo() {

@@ -1,6 +1,7 @@
 // A real OpenID provider for the tests. Usage: node identity-provider.mjs PORT CLIENT_ORIGIN
-// Any name logs in; "many" is in 200 groups.
-import { generateKeyPairSync, randomUUID } from "node:crypto";
+// Any name logs in; "many" is in 200 groups. If its folder has `client.pem`, the client must sign with that key.
+import { createPublicKey, generateKeyPairSync, randomUUID } from "node:crypto";
+import { existsSync, readFileSync } from "node:fs";
 import { createServer } from "node:http";
 import Provider from "oidc-provider";
 
@@ -9,13 +10,19 @@ const manyGroups = Array.from({ length: 200 }, () => randomUUID());
 const key = generateKeyPairSync("rsa", { modulusLength: 2048 }).privateKey.export({ format: "jwk" });
 let refreshes = 0;
 
+function clientProof() {
+  if (!existsSync("client.pem")) return { client_secret: "s3cret+/ :" };
+  const jwk = createPublicKey(readFileSync("client.pem")).export({ format: "jwk" });
+  return { token_endpoint_auth_method: "private_key_jwt", jwks: { keys: [{ ...jwk, kid: "key-1" }] } };
+}
+
 const provider = new Provider(`http://127.0.0.1:${port}`, {
   jwks: { keys: [key] },
   cookies: { keys: [randomUUID()] },
   clients: [
     {
       client_id: "web",
-      client_secret: "s3cret+/ :",
+      ...clientProof(),
       grant_types: ["authorization_code", "refresh_token"],
       redirect_uris: [`${origin}/__proxy/callback`],
       post_logout_redirect_uris: [`${origin}/__proxy/signed-out`],

@@ -28,7 +28,7 @@ impl RealProvider {
     pub fn start(origin: &str, folder: &Path) -> Self {
         let port = free_port();
         let process = Process::start(
-            node("identity-provider.mjs").args([&port.to_string(), origin]),
+            node("identity-provider.mjs").args([&port.to_string(), origin]).current_dir(folder),
             folder.join("provider.log"),
         );
         Self { url: format!("http://127.0.0.1:{port}"), _process: process.listening_on(port) }
