@@ -126,3 +126,30 @@ fn an_istio_policy_can_attach_to_a_gateway_and_a_guess_is_told() {
     assert_has(&gateway.command(&["generate", "istio"]).1, "installed by Helm");
     assert_has(&gateway.command(&["generate", "istio", "--gateway", "public"]).1, "give --namespace");
 }
+
+#[test]
+fn gateway_api_routes_list_what_a_decision_reads_and_sets() {
+    let rest = "issuers: {corp: {issuer: 'https://idp.test', audiences: [app], token_from: [{header: x-token}]}}
+bindings: [{hostname: '*.shop.test', upstream: 'http://orders.shop.svc:8080', claim_headers: {X-Tenant: tenant}}]";
+    let gateway = Gateway::prepare(rest);
+    let objects = || generated(&gateway, &["gateway-api", "--gateway", "public", "--namespace", "edge"]);
+    let rule = || find(&objects(), "HTTPRoute")["spec"]["rules"][0].clone();
+    assert_eq!(rule()["filters"][0]["externalAuth"]["protocol"], "GRPC");
+
+    gateway.configure(&format!(
+        "server: {{forward_auth: {{listen: '127.0.0.1:9194', dialect: envoy}}}}\n{rest}"
+    ));
+    let (backend, filter) = (rule()["backendRefs"][0].clone(), rule()["filters"][0]["externalAuth"].clone());
+    assert_eq!(backend, json!({"name": "orders", "namespace": "shop", "port": 8080}));
+    assert_eq!(
+        [&filter["http"]["path"], &filter["backendRef"]["port"]],
+        [&json!("/proxy/auth"), &json!(9194)]
+    );
+    for (list, names) in [
+        ("allowedHeaders", ["x-token", "cookie", "x-forwarded-for"]),
+        ("allowedResponseHeaders", ["x-auth-user", "x-tenant", "x-token"]),
+    ] {
+        names.iter().for_each(|name| assert_has(&filter["http"][list].to_string(), &format!("\"{name}\"")));
+    }
+    assert_eq!(objects().iter().filter(|object| object["kind"] == "ReferenceGrant").count(), 2);
+}

@@ -3,6 +3,7 @@
 pub mod admin;
 pub mod check;
 pub mod client;
+pub mod envoy_http;
 pub mod gateway;
 pub mod keycloak;
 pub mod mock;
