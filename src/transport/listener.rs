@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::Context;
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -80,6 +79,19 @@ pub struct Listener {
     pub address: Listen,
 }
 
+/// `setting` is the key or the flag that chose the address.
+pub fn cannot_listen(setting: &str, address: &Listen, error: &io::Error) -> anyhow::Error {
+    let advice = match error.kind() {
+        io::ErrorKind::AddrInUse => {
+            "another program, perhaps an earlier Portcullis, is using it; stop that, or"
+        }
+        io::ErrorKind::AddrNotAvailable => "this machine does not have that address;",
+        io::ErrorKind::PermissionDenied => "this user may not open it, as with ports below 1024;",
+        _ => "fix that, or",
+    };
+    anyhow::anyhow!("{setting}: cannot listen on {address}: {error}; {advice} change `{setting}`")
+}
+
 impl Listener {
     /// `key` names the address in the configuration, for the error.
     pub async fn bind(key: &str, address: &Listen) -> anyhow::Result<Self> {
@@ -92,7 +104,7 @@ impl Listener {
                 Listen::Unix(path) => (address.clone(), Either::Right(bind_unix(path)?)),
             })
         };
-        let (address, socket) = bound.await.with_context(|| format!("{key}: cannot listen on {address}"))?;
+        let (address, socket) = bound.await.map_err(|error| cannot_listen(key, address, &error))?;
         Ok(Self { socket, tls: Box::new(|| None), address })
     }
 

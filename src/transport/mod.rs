@@ -6,7 +6,7 @@ mod check;
 mod check_tests;
 pub mod forward_auth;
 pub mod grpc;
-mod listener;
+pub mod listener;
 pub mod operations;
 
 pub use listener::{Listener, Protocol, Shutdown};
