@@ -2,9 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use axum::{Json, Router};
+use axum::Router;
+use http::header::CONTENT_TYPE;
 use http::{HeaderMap, Uri};
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 #[derive(Deserialize, Serialize)]
 pub struct Echo {
@@ -17,6 +19,8 @@ pub fn router() -> Router {
         let headers = headers
             .iter()
             .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into()));
-        Json(Echo { path: uri.to_string(), headers: headers.collect() })
+        // One header to a line, for people and for `grep`.
+        let echo = json!(Echo { path: uri.to_string(), headers: headers.collect() });
+        ([(CONTENT_TYPE, "application/json")], format!("{echo:#}\n"))
     })
 }

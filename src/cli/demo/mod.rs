@@ -3,6 +3,7 @@
 mod backend;
 mod client;
 mod provider;
+mod services;
 mod stack;
 mod tour;
 
@@ -12,13 +13,23 @@ use std::process::ExitCode;
 use clap::Args;
 use tokio::signal::unix::{SignalKind, signal};
 
+use services::Services;
 use stack::Stack;
 
 #[derive(Args)]
 pub struct Options {
-    /// Stay up after the tour, and print requests to try
+    /// Keep running after the tour, and print requests for you to try
     #[arg(long)]
     serve: bool,
+    /// Run only the identity provider and the backend, so that you can set up the rest yourself
+    #[arg(long, conflicts_with = "serve")]
+    services: bool,
+    /// The port of the identity provider, with --services
+    #[arg(long, value_name = "PORT", default_value_t = 9000, requires = "services")]
+    provider_port: u16,
+    /// The port of the backend, with --services
+    #[arg(long, value_name = "PORT", default_value_t = 8080, requires = "services")]
+    backend_port: u16,
 }
 
 const NO_ENVOY: &str =
@@ -40,6 +51,9 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
 }
 
 async fn demonstrate(options: &Options) -> anyhow::Result<ExitCode> {
+    if options.services {
+        return run_services(options).await;
+    }
     let stack = Stack::start().await?;
     let mut out = io::stdout();
     match stack.envoy_port {
@@ -59,8 +73,22 @@ async fn demonstrate(options: &Options) -> anyhow::Result<ExitCode> {
         suggest(&stack, &mut out)?;
         std::future::pending::<()>().await;
     }
-    writeln!(out, "\nTo try requests of your own: portcullis demo --serve")?;
+    let program = std::env::args().next().unwrap_or_else(|| "portcullis".into());
+    writeln!(out, "\nNext, log in from a browser and send requests of your own:\n  {program} demo --serve")?;
+    writeln!(out, "Or build this set-up yourself in ten minutes, by following docs/tutorial.md.")?;
     Ok(ExitCode::SUCCESS)
+}
+
+async fn run_services(options: &Options) -> anyhow::Result<ExitCode> {
+    let Services { provider, backend_port, .. } =
+        Services::start(options.provider_port, options.backend_port).await?;
+    let mut out = io::stdout();
+    writeln!(out, "The identity provider is at {}. It lets anyone be alice or bob.", provider.url)?;
+    writeln!(
+        out,
+        "The backend is at http://127.0.0.1:{backend_port}. It shows the headers that it receives."
+    )?;
+    std::future::pending().await
 }
 
 fn suggest(stack: &Stack, out: &mut impl Write) -> io::Result<()> {

@@ -10,29 +10,32 @@ use axum::routing::{get, post};
 use axum::{Form, Json, Router};
 use http::StatusCode;
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Value, json};
 use url::Url;
 
 use crate::clock;
 use crate::mint::{KeyKind, SigningKey, generate_key};
 
-pub const CLIENT_ID: &str = "demo";
+const AUDIENCE: &str = "orders";
 
 pub struct Provider {
     pub url: String,
     key: SigningKey,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 struct Person {
     user: String,
     /// Separated by commas.
     #[serde(default)]
     groups: String,
+    audience: Option<String>,
+    scope: Option<String>,
 }
 
 #[derive(Deserialize)]
 struct Authorization {
+    client_id: String,
     redirect_uri: String,
     state: String,
     nonce: String,
@@ -52,18 +55,34 @@ impl Provider {
     }
 
     pub fn token(&self, user: &str, groups: &str) -> anyhow::Result<String> {
-        self.sign(user, groups, "orders", None)
+        self.sign(self.claims(&Person { user: user.into(), groups: groups.into(), ..Person::default() }))
     }
 
-    fn sign(&self, user: &str, groups: &str, audience: &str, nonce: Option<&str>) -> anyhow::Result<String> {
-        let claims = json!({
+    fn claims(&self, person: &Person) -> Value {
+        let now = clock::since_epoch(clock::now()).as_secs();
+        json!({
             "iss": self.url,
-            "aud": audience,
-            "exp": clock::since_epoch(clock::now()).as_secs() + 3600,
-            "nonce": nonce,
-            "sub": user,
-            "groups": groups.split(',').collect::<Vec<_>>(),
-        });
+            "aud": person.audience.as_deref().unwrap_or(AUDIENCE),
+            "iat": now,
+            "exp": now + 3600,
+            "sub": person.user,
+            "groups": person.groups.split(',').collect::<Vec<_>>(),
+            "scope": person.scope,
+        })
+    }
+
+    fn id_token(&self, user: &str, group: &str, request: &Authorization) -> anyhow::Result<String> {
+        let audience = Some(request.client_id.clone());
+        let mut claims =
+            self.claims(&Person { user: user.into(), groups: group.into(), audience, scope: None });
+        let members = [("nonce", request.nonce.clone()), ("email", format!("{user}@example.com"))];
+        if let Some(claims) = claims.as_object_mut() {
+            claims.extend(members.map(|(name, value)| (name.into(), value.into())));
+        }
+        self.sign(claims)
+    }
+
+    fn sign(&self, claims: Value) -> anyhow::Result<String> {
         Ok(self.key.sign_token(&json!({"alg": self.key.algorithm(), "kid": self.key.id()}), &claims)?)
     }
 
@@ -71,8 +90,7 @@ impl Provider {
     fn login_page(&self, request: &Authorization) -> anyhow::Result<String> {
         let callback = crate::outbound::parse_url(&request.redirect_uri).map_err(anyhow::Error::msg)?;
         let choice = |(user, group)| {
-            let (mut url, code) =
-                (callback.clone(), self.sign(user, group, CLIENT_ID, Some(&request.nonce))?);
+            let (mut url, code) = (callback.clone(), self.id_token(user, group, request)?);
             url.query_pairs_mut().append_pair("state", &request.state).append_pair("code", &code);
             anyhow::Ok((user, group, url))
         };
@@ -90,7 +108,7 @@ impl Provider {
             "token_endpoint": format!("{url}/token"),
         });
         let mint = async |State(provider): State<Arc<Self>>, Query(person): Query<Person>| {
-            provider.token(&person.user, &person.groups).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+            provider.sign(provider.claims(&person)).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
         };
         let authorize = async |State(provider): State<Arc<Self>>, Query(request): Query<Authorization>| {
             provider.login_page(&request).map(Html).map_err(|_| StatusCode::BAD_REQUEST)

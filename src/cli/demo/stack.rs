@@ -1,7 +1,7 @@
 //! Starts the demo's parts on free loopback ports.
 
 use std::fs::{self, File};
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Arc;
@@ -13,8 +13,8 @@ use tempfile::TempDir;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::process::{Child, Command};
 
-use super::backend;
-use super::provider::{CLIENT_ID, Provider};
+use super::provider::Provider;
+use super::services::Services;
 
 const ENVOY_FILE: &str = include_str!("../../../envoy/envoy.yaml");
 const PORTCULLIS_FILE: &str = include_str!("../../../envoy/portcullis.yaml");
@@ -32,11 +32,7 @@ pub struct Stack {
 impl Stack {
     pub async fn start() -> anyhow::Result<Self> {
         let folder = tempfile::Builder::new().prefix("portcullis-demo-").tempdir()?;
-        let (provider_socket, provider_port) = listen().await?;
-        let (backend_socket, backend_port) = listen().await?;
-        let provider = Provider::new(format!("http://127.0.0.1:{provider_port}"))?;
-        tokio::spawn(axum::serve(provider_socket, provider.clone().router()).into_future());
-        tokio::spawn(axum::serve(backend_socket, backend::router()).into_future());
+        let Services { provider, provider_port, backend_port } = Services::start(0, 0).await?;
 
         // The three are held together so that they differ, then freed for the child processes.
         let [grpc_port, http_port, envoy_port] =
@@ -53,6 +49,7 @@ impl Stack {
         fs::write(&config_file, with_ports(PORTCULLIS_FILE, &ports) + login_settings()?.as_str())?;
         fs::write(&envoy_file, with_ports(ENVOY_FILE, &ports))?;
 
+        writeln!(std::io::stderr(), "Waiting for Portcullis to start.")?;
         let mut portcullis = spawn(
             Command::new(std::env::current_exe()?).args(["serve", "--config"]).arg(&config_file),
             &log,
@@ -62,6 +59,7 @@ impl Stack {
         let flags = ["--concurrency", "1", "--disable-hot-restart", "--log-level", "error", "--config-path"];
         match spawn(Command::new("envoy").args(flags).arg(&envoy_file), &log) {
             Ok(mut envoy) => {
+                writeln!(std::io::stderr(), "Waiting for Envoy to start.")?;
                 wait_for_port(envoy_port, &mut envoy, &log).await.context("Envoy did not start")?;
                 children.push(envoy);
             }
@@ -75,9 +73,8 @@ impl Stack {
 
 fn login_settings() -> anyhow::Result<String> {
     let secret = BASE64_STANDARD.encode(crate::session::random_secret()?);
-    let provider = format!(
-        "{{issuer: corp, client_id: {CLIENT_ID}, cookie_secrets: ['{secret}'], insecure_http: true}}"
-    );
+    let provider =
+        format!("{{issuer: corp, client_id: demo, cookie_secrets: ['{secret}'], insecure_http: true}}");
     Ok(format!(
         "\nproviders:\n  sso: {provider}\nbinding_defaults: {{provider: sso}}\nbranding: {{name: Portcullis demo}}\n"
     ))
