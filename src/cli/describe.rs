@@ -1,6 +1,7 @@
-//! `portcullis schema` and `portcullis completions`: what editors and shells need to know of us.
+//! What editors, shells and `man` need to know of us.
 
 use std::io::{self, Write};
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::CommandFactory;
@@ -8,6 +9,13 @@ use clap_complete::Shell;
 
 pub fn schema() -> anyhow::Result<ExitCode> {
     writeln!(io::stdout(), "{:#}", crate::config::schema().as_value())?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Writes one page for the program, and one for each command below it.
+pub fn man_pages(folder: &Path) -> anyhow::Result<ExitCode> {
+    std::fs::create_dir_all(folder)?;
+    clap_mangen::generate_to(super::CommandLine::command(), folder)?;
     Ok(ExitCode::SUCCESS)
 }
 

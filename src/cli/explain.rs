@@ -13,11 +13,13 @@ use crate::gate::Decision;
 use crate::jwt::Claims;
 
 #[derive(Args)]
-#[command(after_help = "Exits 0 for allow, 1 for deny, and 2 if it cannot decide.
+#[command(
+    after_help = "The exit code is 0 if the request is allowed, 1 if it is refused, and 2 if it could not be decided.
 
 Examples:
   portcullis explain -c portcullis.yaml --claims '{\"sub\":\"bo\",\"groups\":[\"ops\"]}' https://app.example.com/admin
-  portcullis explain -c portcullis.yaml -X POST -H \"Authorization: Bearer $TOKEN\" https://app.example.com/orders")]
+  portcullis explain -c portcullis.yaml -X POST -H \"Authorization: Bearer $TOKEN\" https://app.example.com/orders"
+)]
 pub struct Options {
     #[command(flatten)]
     file: ConfigFile,
@@ -27,10 +29,10 @@ pub struct Options {
     /// A request header, as 'Name: value'. A token in it is verified against the issuer's real keys
     #[arg(long = "header", short = 'H', value_name = "HEADER")]
     headers: Vec<String>,
-    /// Claims to take as if a good token had carried them
+    /// Decide as if a valid token had carried these claims
     #[arg(long, value_name = "JSON")]
     claims: Option<String>,
-    /// The name of an API key, to take as if the request had carried that key
+    /// Decide as if the request had carried the API key of this name
     #[arg(long, value_name = "NAME", conflicts_with = "claims")]
     api_key: Option<String>,
     /// The client's IP address [default: unknown]
@@ -42,10 +44,10 @@ pub struct Options {
     /// The destination workload's SPIFFE id
     #[arg(long, value_name = "PRINCIPAL")]
     destination: Option<String>,
-    /// Print one JSON object
+    /// Print the decision and its steps as one JSON object
     #[arg(long)]
     json: bool,
-    /// The request's address. Its path is judged as typed, with nothing normalised
+    /// The request's URL. Its path is judged exactly as you type it
     url: String,
 }
 

@@ -23,19 +23,19 @@ pub struct Options {
 
 #[derive(Subcommand)]
 enum Target {
-    /// A whole bootstrap for Envoy as the edge
+    /// Print a complete configuration for an Envoy that faces your clients
     Envoy {
         #[command(flatten)]
         file: ConfigFile,
-        /// Where Envoy listens, for both TLS and plain HTTP. May be repeated
+        /// The address at which Envoy takes both TLS and plain HTTP. You can give several
         #[arg(long, value_name = "IP:PORT", default_value = "0.0.0.0:10000")]
         listen: Vec<SocketAddr>,
     },
-    /// The mesh's extension provider, and AuthorizationPolicy resources with action CUSTOM
+    /// Print Istio's extension provider, and the AuthorizationPolicy objects that use it
     Istio {
         #[command(flatten)]
         cluster: Cluster,
-        /// Print one part: `mesh` is for istioctl or Helm, and `policy` for kubectl
+        /// Print only one part. Give `mesh` to istioctl or Helm, and `policy` to kubectl
         #[arg(long, value_enum)]
         only: Option<IstioPart>,
         /// The namespace to protect [default: the ingress gateway, and those that `workloads` name]
@@ -48,7 +48,7 @@ enum Target {
         #[arg(long, value_name = "NAME", conflicts_with = "selector", value_parser = object_name)]
         gateway: Option<String>,
     },
-    /// A SecurityPolicy for a Gateway
+    /// Print a SecurityPolicy that protects one Gateway of Envoy Gateway
     EnvoyGateway {
         #[command(flatten)]
         cluster: Cluster,
@@ -59,7 +59,7 @@ enum Target {
         #[arg(long, default_value = "default", value_parser = object_name)]
         namespace: String,
     },
-    /// An HTTPRoute with the Gateway API's ExternalAuth filter, for each binding
+    /// Print an HTTPRoute for each binding, with the Gateway API's ExternalAuth filter
     GatewayApi {
         #[command(flatten)]
         cluster: Cluster,
@@ -70,11 +70,11 @@ enum Target {
         #[arg(long, default_value = "default", value_parser = object_name)]
         namespace: String,
     },
-    /// Dynamic configuration for Traefik's file provider
+    /// Print the dynamic configuration for Traefik's file provider
     Traefik(Proxy),
-    /// A whole nginx.conf
+    /// Print a complete nginx.conf
     Nginx(Proxy),
-    /// A Caddyfile
+    /// Print a complete Caddyfile
     Caddy(Proxy),
 }
 
@@ -82,7 +82,7 @@ enum Target {
 struct Proxy {
     #[command(flatten)]
     file: ConfigFile,
-    /// Where the proxy listens
+    /// The address at which the proxy takes requests
     #[arg(long, value_name = "IP:PORT")]
     listen: Option<SocketAddr>,
 }
@@ -91,13 +91,13 @@ struct Proxy {
 struct Cluster {
     #[command(flatten)]
     file: ConfigFile,
-    /// The Service in front of Portcullis
+    /// The name of the Kubernetes Service through which the proxy reaches Portcullis
     #[arg(long, value_name = "NAME", default_value = "portcullis")]
     service: String,
-    /// That Service's namespace
+    /// The namespace of that Service
     #[arg(long, value_name = "NAMESPACE", default_value = "portcullis")]
     service_namespace: String,
-    /// The policy's name [default: one that follows from what the policy protects]
+    /// The policy's name [default: a name made from what the policy protects]
     #[arg(long, value_parser = object_name)]
     name: Option<String>,
 }

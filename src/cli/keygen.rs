@@ -21,9 +21,9 @@ pub struct Options {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Kind {
-    /// 32 bytes in base64, for `cookie_secrets`
+    /// A secret of 32 bytes in base64, for `cookie_secrets`, `encryption_key` or `admin_token`
     Cookie,
-    /// A key for a script or a service, and below it the entry for `api_keys`
+    /// A key for a script or a service, followed by the entry to paste into `api_keys`
     ApiKey,
     /// A P-256 key, for `signing.keys`
     Signing,

@@ -22,7 +22,7 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::snapshot::{Loaded, Snapshot};
 
-/// An external authorization server for Envoy
+/// Portcullis tells Envoy which requests may pass, from tokens, logins and your policies
 #[derive(Parser)]
 #[command(
     name = "portcullis",
@@ -43,17 +43,17 @@ struct CommandLine {
 enum Command {
     /// Write a first configuration, with a login for one host
     Init(init::Options),
-    /// Answer Envoy's checks; reloads when the file changes, and drains on SIGTERM
+    /// Run the server that the proxy asks. It reloads the file when that changes
     Serve(ConfigFile),
-    /// Report every fault in a configuration. Only --online uses the network
+    /// List every error in a configuration, with its line number and a suggested fix
     Validate(validate::Options),
     /// Show each step of the decision for one request
     Explain(explain::Options),
-    /// Check the decisions for a file of cases, and list the policies that none reached
+    /// Run a file of test cases, and list the policies that no case reached
     Test(test::Options),
-    /// Print configuration for a proxy
+    /// Print the configuration that makes your proxy ask Portcullis
     Generate(generate::Options),
-    /// Change access and revoke, through the control plane
+    /// Change access, or revoke a user, on a running control plane
     Admin(admin::Options),
     /// Print a new cookie secret, API key or signing key
     Keygen(keygen::Options),
@@ -62,8 +62,14 @@ enum Command {
     Schema,
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(portcullis completions bash)")]
-    Completions { shell: clap_complete::Shell },
-    /// Tour real requests through Envoy, with a built-in identity provider and backend
+    Completions {
+        /// The shell that will run the script
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages into a folder, for packagers
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
+    /// Show real requests passing through Envoy, with a built-in identity provider and backend
     Demo(demo::Options),
 }
 
@@ -71,7 +77,7 @@ const DEFAULT_FILE: &str = "portcullis.yaml";
 
 #[derive(Args)]
 struct ConfigFile {
-    /// The configuration, in YAML or JSON
+    /// The configuration file, which is in YAML or JSON
     #[arg(long = "config", short = 'c', value_name = "FILE", env = "PORTCULLIS_CONFIG", default_value = DEFAULT_FILE)]
     path: PathBuf,
 }
@@ -93,7 +99,7 @@ impl ConfigFile {
     }
 
     fn require(&self) -> anyhow::Result<Snapshot> {
-        self.load().snapshot.ok_or_else(|| anyhow::anyhow!("{} has the faults above", self.path.display()))
+        self.load().snapshot.ok_or_else(|| anyhow::anyhow!("{} has the errors above", self.path.display()))
     }
 }
 
@@ -114,6 +120,7 @@ pub fn run_command_line() -> ExitCode {
         Command::Test(options) => (test::run(&options), ExitCode::FAILURE),
         Command::Schema => (describe::schema(), ExitCode::FAILURE),
         Command::Completions { shell } => (describe::completions(shell), ExitCode::FAILURE),
+        Command::ManPages { folder } => (describe::man_pages(&folder), ExitCode::FAILURE),
         Command::Generate(options) => (generate::run(&options), ExitCode::FAILURE),
         Command::Admin(options) => (admin::run(&options), ExitCode::FAILURE),
         Command::Keygen(options) => (keygen::run(&options), ExitCode::FAILURE),

@@ -19,7 +19,7 @@ use crate::request::split_url;
 use crate::snapshot::Snapshot;
 
 #[derive(Args)]
-#[command(after_help = "Exits 1 if a case fails. A file of cases:
+#[command(after_help = "The exit code is 1 if any case fails. A file of cases looks like this:
   - {url: 'https://app.example.com/health', expect: {status: 200}}
   - name: only ops may administer
     url: https://app.example.com/admin
@@ -28,10 +28,10 @@ use crate::snapshot::Snapshot;
 pub struct Options {
     #[command(flatten)]
     file: ConfigFile,
-    /// Show the steps of passing cases too
+    /// Show each step of the cases that pass, as well as of those that fail
     #[arg(long, short)]
     verbose: bool,
-    /// A YAML or JSON list of cases
+    /// The file that lists the cases, in YAML or JSON
     cases: PathBuf,
 }
 

@@ -12,10 +12,10 @@ use crate::config::{Fault, Report};
 pub struct Options {
     #[command(flatten)]
     file: ConfigFile,
-    /// Exit with 1 on a warning too, as a CI job should
+    /// Fail on a warning as well as on an error. Use this in CI
     #[arg(long)]
     strict: bool,
-    /// Also fetch each issuer's discovery document and keys
+    /// Also fetch each issuer's discovery document and keys. Without this, the network is not used
     #[arg(long)]
     online: bool,
 }

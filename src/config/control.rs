@@ -111,7 +111,7 @@ impl ControlSettings {
         } else if token.len() < 16 {
             checker.warn(
                 &at_token,
-                "a token of under 16 letters can be guessed; `portcullis keygen` makes a good one",
+                "a token of under 16 characters can be guessed; `portcullis keygen` makes a good one",
             );
         }
         let tls = tls.as_ref().and_then(|tls| checker.server_tls(&at.key("tls"), tls, "http/1.1"));

@@ -154,8 +154,11 @@ async fn ask_hook<'a>(
         return Ok(Vec::new());
     }
     let (request, binding) = (target.request, &target.vhost.binding);
-    let hook =
-        target.snapshot.hooks.get(name).ok_or_else(|| Reason::InternalError.because("a hook is missing"))?;
+    let hook = target
+        .snapshot
+        .hooks
+        .get(name)
+        .ok_or_else(|| Reason::InternalError.because("a hook that this request needs is not defined"))?;
     let labels = [
         ("x-portcullis-binding", Some(binding.name.as_str())),
         ("x-portcullis-policy", Some(policy)),
@@ -189,7 +192,9 @@ fn mint(
         return Ok(None);
     };
     let (Some(minter), Some(caller)) = (&target.snapshot.minter, &granted.caller) else {
-        return Err(Reason::InternalError.because("there is nothing to mint with").into());
+        return Err(Reason::InternalError
+            .because("there is no signing key with which to make a backend token")
+            .into());
     };
     let grant = minter.grant(&caller.identity, audience, *authenticated_only)?;
     // Anyone can make up a dry run's claims, so it signs nothing.

@@ -54,7 +54,7 @@ impl Endpoint {
             checker.error(&at, "`tls` needs https:// or grpcs://");
         }
         if matches!(endpoint.kind, Kind::Grpc(_)) && endpoint.url.path() != "/" {
-            checker.error(&at, "a gRPC endpoint is a host and a port, without a path");
+            checker.error(&at, "write only the host and the port of a gRPC endpoint, without a path");
         }
         if let Some(listener) = listeners.iter().find(|listener| endpoint.is(listener)) {
             checker.error(&at, format!("{listener} is one of this server's own listeners"));

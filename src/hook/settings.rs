@@ -54,7 +54,7 @@ impl Hook {
             body_bytes: written.max_response_body_bytes.map_or(4 << 10, |size| size.0),
         };
         if limits.header_bytes > MOST_HEADER_BYTES {
-            checker.error(&at.key("max_response_header_bytes"), "the limit is 256KiB");
+            checker.error(&at.key("max_response_header_bytes"), "this is too large; the limit is 256KiB");
         }
         let error_status = StatusCode::from_u16(written.error_status.unwrap_or(503)).ok();
         let error_status = error_status.filter(|status| status.is_client_error() || status.is_server_error());
@@ -88,7 +88,10 @@ fn answer_cache(written: &model::Hook, at: &KeyPath, checker: &mut Checker) -> O
     let cache = written.cache.as_ref()?;
     let mut ttl = |key, span: Option<Span>| {
         let ttl = span.map_or(Duration::ZERO, |span| span.0);
-        checker.accept(&at.key(key), if ttl <= LONGEST_TTL { Ok(ttl) } else { Err("the limit is 10m") })
+        checker.accept(
+            &at.key(key),
+            if ttl <= LONGEST_TTL { Ok(ttl) } else { Err("this is too long; the limit is 10m") },
+        )
     };
     let (allow_ttl, deny_ttl) = (ttl("allow_ttl", cache.allow_ttl), ttl("deny_ttl", cache.deny_ttl));
     if written.body.is_some() {

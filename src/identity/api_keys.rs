@@ -120,7 +120,7 @@ impl AcceptedKeys {
             let mut known = Vec::from_iter(all.names());
             known.sort_unstable();
             let shown = if name.starts_with(API_KEY_PREFIX) {
-                "that is a key, and no name"
+                "that is the key itself; give its name in `api_keys` instead"
             } else {
                 &format!("unknown API key `{name}`")
             };

@@ -378,7 +378,7 @@ fn key_store(
     } else {
         checker.error(
             &at.key("issuer"),
-            "discovery needs an http or https URL; or set `jwks_url` or `jwks_file`",
+            "discovery needs an http or https URL here; otherwise set `jwks_url` or `jwks_file`",
         );
         None
     };

@@ -20,7 +20,7 @@ const MAX_REDIRECTS: usize = 5;
 pub fn parse_url(text: &str) -> Result<Url, String> {
     match Url::parse(text) {
         Ok(url) if !url.username().is_empty() || url.password().is_some() => {
-            Err("a URL must not hold a user name or a password".into())
+            Err("a URL must not contain a user name or a password".into())
         }
         Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
         _ => Err(format!("`{text}` is not an http or https URL")),

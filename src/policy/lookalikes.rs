@@ -10,17 +10,17 @@ use crate::config::{Checker, KeyPath};
 const MISTAKES: [(&str, &str, &str); 6] = [
     (
         r"(?:^|[^\\$])(\{\+?[A-Za-z_][\w-]*(?:\}|[:=*?+.][^,]*\}))",
-        "is no placeholder: braces list choices, so it stands only for the text inside them",
+        "is not a placeholder: braces list choices, so it stands only for the text inside them",
         "write `*` for any one segment",
     ),
     (
         r"/(:[A-Za-z_]\w*|<[\w:]+>)",
-        "is no placeholder, and matches only that very text",
+        "is not a placeholder, and matches only that exact text",
         "write `*` for any one segment",
     ),
     (
         r"(?:^|[^*])/(\.[*+])(?:/|\$?$)",
-        "is no regular expression here, and matches only names that start with a dot",
+        "is not a regular expression here, and matches only names that start with a dot",
         r"write `**` for everything below, or `\.*` if you do mean those names",
     ),
     (
@@ -49,7 +49,7 @@ pub fn check_plain_path(text: &str, at: &KeyPath, checker: &mut Checker) {
         Some((part, ..)) if part.is_ascii() => checker.warn(
             at,
             format!(
-                "`{text}` is a plain path, so `{part}` matches only that very text; end the path before it"
+                "`{text}` is a plain path, so `{part}` matches only that exact text; end the path before it"
             ),
         ),
         _ => check_pattern(text, at, checker),

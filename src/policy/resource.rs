@@ -43,7 +43,7 @@ impl Resource {
         let identifier = match &written.identifier {
             Some(identifier) => identifier.clone(),
             None if hostname.starts_with('*') => {
-                return checker.accept(&at, Err("a wildcard binding's resource needs an `identifier`"));
+                return checker.accept(&at, Err("a wildcard has no single address, so give this resource an `identifier`, which is the URL that clients use"));
             }
             None => format!("https://{hostname}{}", written.path),
         };

@@ -64,7 +64,7 @@ impl Routes {
         }
         match (&route.audience, request.routed_audience) {
             (Some(ours), Some(theirs)) if ours != theirs => Err(Reason::NoRoute.because(format!(
-                "the route is for `{ours}`, but the proxy chose {theirs:?}; the path is oddly spelt, or the proxy's routes are out of date"
+                "the route's audience is `{ours}`, but the proxy chose {theirs:?}; the path is oddly spelt, or the proxy's routes are out of date"
             ))),
             _ => Ok(route),
         }
@@ -113,7 +113,10 @@ impl Routes {
                 );
             }
             if !can_sign {
-                checker.error(at, "a route with an `audience` needs the `signing` section");
+                checker.error(
+                    at,
+                    "a route with an `audience` needs a key to sign its tokens; add a `signing` section",
+                );
             }
             if binding.forward_credentials {
                 checker.error(
@@ -239,5 +242,9 @@ impl Route {
 pub fn parse_upstream(text: &str) -> Result<Url, String> {
     let url = crate::outbound::parse_url(text)?;
     let is_bare = url.path() == "/" && url.query().is_none() && url.fragment().is_none();
-    if is_bare { Ok(url) } else { Err("an upstream is a scheme, a host and a port, without a path".into()) }
+    if is_bare {
+        Ok(url)
+    } else {
+        Err("write only the backend's scheme, host and port, such as http://127.0.0.1:8080".into())
+    }
 }

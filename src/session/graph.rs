@@ -65,9 +65,8 @@ impl Graph {
         let request = self.http.client(&url).map_err(oauth::unreachable)?.get(url);
         let (status, _, body) = oauth::call(request.bearer_auth(token)).await?;
         match status {
-            StatusCode::OK => {
-                serde_json::from_slice(&body).map_err(|_| failed("gave an answer that is no list"))
-            }
+            StatusCode::OK => serde_json::from_slice(&body)
+                .map_err(|_| failed("gave an answer that is not a list of groups")),
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Err(failed(&format!(
                 "answered {status}; the login needs the scope `User.Read`, and no scope of another API"
             ))),

@@ -128,7 +128,7 @@ impl Oidc {
             _ if !claims.contains_key("sub") => Err(bad("it has no `sub`")),
             _ if !claims.contains_key("exp") => Err(bad("it has no `exp`")),
             _ if claims.get("azp").is_some_and(|party| *party != client.id) => {
-                Err(bad("`azp` is another client"))
+                Err(bad("its `azp` names another client than ours"))
             }
             _ if has_other_audiences && !claims.contains_key("azp") => {
                 Err(bad("it has no `azp`, and names an audience that is not in the issuer's `audiences`"))

@@ -100,7 +100,10 @@ impl Provider {
             ("idle_timeout", written.idle_timeout),
         ] {
             if span.is_some_and(|span| span.0 < Duration::from_secs(1)) {
-                checker.error(&at.key(key), "a session of under 1s would end before the browser is back");
+                checker.error(
+                    &at.key(key),
+                    "a session of under 1s would end before the browser returns from the identity provider",
+                );
             }
         }
         for parameter in

@@ -297,7 +297,7 @@ fn faults_name_their_place() {
         (format!("endpoint: 'grpc://localhost:{}'", gateway.grpc_port), "own listeners"),
         (format!("endpoint: 'http://127.0.0.1:{}/a'", gateway.http_port), "own listeners"),
         ("endpoint: 'ftp://a'".into(), "expected https://"),
-        ("endpoint: 'https://a', cache: {allow_ttl: 11m}".into(), "the limit is 10m"),
+        ("endpoint: 'https://a', cache: {allow_ttl: 11m}".into(), "this is too long; the limit is 10m"),
         ("endpoint: 'https://a', error_status: 200".into(), "400 to 599"),
         ("endpoint: 'https://a', request_headers: [X-Forwarded-Uri]".into(), "could pass for ours"),
         ("endpoint: 'https://a', tls: {cert_file: a}".into(), "set both"),

@@ -110,6 +110,18 @@ fn flag(name: &'static str) -> Arg {
     }
 }
 
+fn purpose(noun: &str) -> String {
+    match noun {
+        "applications" => "Report that an application's groups have changed".into(),
+        "groups" => "Manage the groups that may use a binding".into(),
+        "providers" => "Manage stored providers, each of which holds bindings".into(),
+        "roles" => "Manage the roles that groups hold on a binding".into(),
+        "tokens" => "Manage a service account's tokens".into(),
+        "users" => "Find, disable or erase users".into(),
+        _ => format!("Manage {}", noun.replace('-', " ")),
+    }
+}
+
 impl Subcommand for Action {
     fn augment_subcommands(mut admin: Command) -> Command {
         let mut groups: BTreeMap<&str, Vec<Command>> = BTreeMap::new();
@@ -121,7 +133,8 @@ impl Subcommand for Action {
             }
         }
         let group = |(noun, verbs): (&'static str, Vec<Command>)| {
-            let about = verbs.iter().map(Command::get_name).collect::<Vec<_>>().join(", ");
+            let names = verbs.iter().map(Command::get_name).collect::<Vec<_>>().join(", ");
+            let about = format!("{} ({names})", purpose(noun));
             Command::new(noun)
                 .about(about)
                 .subcommands(verbs)

@@ -29,16 +29,16 @@ use commands::Action;
   portcullis admin revocations create user_id=alice
   portcullis admin export")]
 pub struct Options {
-    /// The admin API [default: from --config, or else http://127.0.0.1:9193]
+    /// The address of the admin API [default: from --config, or else http://127.0.0.1:9193]
     #[arg(long, global = true, env = "PORTCULLIS_ADMIN_URL")]
     url: Option<String>,
-    /// The admin token, or a service account's
+    /// The admin token, or a token of a service account
     #[arg(long, global = true, env = "PORTCULLIS_ADMIN_TOKEN", hide_env_values = true)]
     token: Option<String>,
     /// A configuration to take the address and the token from [default: portcullis.yaml, unless there is a token]
     #[arg(long, short, global = true, value_name = "FILE", env = "PORTCULLIS_CONFIG")]
     config: Option<PathBuf>,
-    /// The only authorities to trust for an https address
+    /// A file of certificate authorities to trust for an https address, in place of the system's
     #[arg(long, global = true, value_name = "FILE")]
     ca_file: Option<PathBuf>,
     /// Print the API's answer as JSON

@@ -46,14 +46,14 @@ pub struct RouteProfile {
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Signing {
-    /// Their `iss`.
+    /// The `iss` claim of these tokens.
     pub issuer: String,
-    /// PKCS#8 in PEM: P-256, Ed25519 or RSA. The first signs and all are published.
+    /// PKCS#8 in PEM: P-256, Ed25519 or RSA. New tokens are signed with the first key, and every key is published.
     pub keys: Vec<Secret>,
-    /// The longest that one lasts.
+    /// The longest time for which a token is valid.
     #[serde(default = "seconds::<60>")]
     pub ttl: Span,
-    /// Their `typ`. Default: `gateway_access`.
+    /// The `typ` of these tokens. Default: `gateway_access`.
     pub token_type: Option<String>,
 }
 
@@ -61,7 +61,7 @@ pub struct Signing {
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Resource {
-    /// Such as `/mcp`.
+    /// The path of the resource, such as `/mcp`.
     pub path: String,
     /// The scopes that clients should ask for.
     #[serde(default)]

@@ -196,7 +196,7 @@ share_keys! {
     #[derive(Clone, Deserialize, JsonSchema)]
     #[serde(deny_unknown_fields)]
     pub struct Policy {
-        /// For logs. Default: the pattern.
+        /// The name that logs and test cases use. Default: the pattern.
         pub name: Option<String>,
         /// A glob that starts with `/`. `*` stays inside a segment; `**` spans segments.
         pub path_pattern: String,
@@ -207,7 +207,7 @@ share_keys! {
         /// `false` makes it a trial, which decides nothing and logs what it would have refused.
         #[serde(default = "yes")]
         pub enforce: bool,
-        /// The lowest wins; ties go in file order.
+        /// The policy with the lowest number applies. Among equals, the first in the file does.
         #[serde(default = "default_priority")]
         pub priority: i64,
         /// What a matching request needs.

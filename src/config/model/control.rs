@@ -46,7 +46,7 @@ pub struct Control {
 pub struct Portal {
     /// Default: the binding's name.
     pub title: Option<String>,
-    /// A line about it.
+    /// One line that describes the application.
     pub description: Option<String>,
     /// An image to show beside it.
     pub icon_url: Option<String>,

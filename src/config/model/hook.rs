@@ -13,9 +13,9 @@ use crate::config::values::{Size, Span};
 pub struct Hook {
     /// `https://`, `http://`, `unix://PATH`, or `grpc://` or `grpcs://` for an ext_authz server.
     pub endpoint: String,
-    /// For the whole call. Default: 250ms.
+    /// The time allowed for the whole call. Default: 250ms.
     pub timeout: Option<Span>,
-    /// For the connection, within `timeout`.
+    /// The time allowed for connecting, within `timeout`.
     pub connect_timeout: Option<Span>,
     /// What becomes of a request when the hook gives no usable answer.
     #[serde(default)]
@@ -75,9 +75,9 @@ pub struct HookBody {
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct HookCache {
-    /// For answers that allow.
+    /// How long an answer that allows is remembered.
     pub allow_ttl: Option<Span>,
-    /// For answers that deny.
+    /// How long an answer that denies is remembered.
     pub deny_ttl: Option<Span>,
 }
 

@@ -125,7 +125,10 @@ fn read_limits(providers: Option<Vec<String>>, hostnames: Option<Vec<String>>) -
 pub fn delete(draft: &mut Draft, call: &Call) -> Answer {
     let account = addressed(draft, call)?.clone();
     if account.id == FOLLOWERS_ACCOUNT {
-        return Err(Problem::conflict("account", "the followers' account is built in"));
+        return Err(Problem::conflict(
+            "account",
+            "the followers' service account is built in, and cannot be changed",
+        ));
     }
     delete_tokens(draft, call)?;
     draft.set(&account.id, None);

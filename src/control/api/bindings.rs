@@ -192,7 +192,10 @@ fn check_keys(settings: &Fields, provider: &Arc<Provider>) -> Answer<()> {
     if !provider.fields.is_empty() && settings.contains_key("provider") {
         return Err(Problem::invalid(
             "provider",
-            format!("people log in with `{}` on all of its bindings; leave this out", provider.name),
+            format!(
+                "this stored provider logs people in with `{}` on all of its bindings, so leave this key out",
+                provider.name
+            ),
         ));
     }
     match settings.get("provider_id").is_some_and(|id| *id != provider.id) {

@@ -159,9 +159,12 @@ fn flag(query: &BTreeMap<String, String>, name: &str) -> Answer<bool> {
 
 fn read_fields(operation: &Operation, bytes: &[u8]) -> Answer<Fields> {
     match (!bytes.is_empty()).then(|| config::parse_json(bytes)) {
-        Some(Ok(Value::Object(members))) if operation.is_write() && members.contains_key("dry_run") => Err(
-            Problem::invalid("dry_run", "this is no field; write ?dry_run=true in the address, or --dry-run"),
-        ),
+        Some(Ok(Value::Object(members))) if operation.is_write() && members.contains_key("dry_run") => {
+            Err(Problem::invalid(
+                "dry_run",
+                "this is not a field of the body; write ?dry_run=true in the address, or --dry-run",
+            ))
+        }
         _ if operation.method == Method::DELETE => Ok(Fields::new()),
         None => Ok(Fields::new()),
         Some(Ok(Value::Object(members))) => Ok(without_read_only(members)),

@@ -33,7 +33,7 @@ pub fn review(call: &Call, write: &Write<'_>, compiled: &Compiled) -> Answer<Vec
             compiled.validate()?;
             return Err(Problem::forbidden(
                 "",
-                "the binding does not fit this node's file, so its limits cannot be checked",
+                "the binding is not valid together with this node's configuration file, so its limits cannot be checked",
             ));
         };
         let mut refusals = taken;

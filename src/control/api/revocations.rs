@@ -71,7 +71,10 @@ pub async fn create(call: Call) -> Answer<Response> {
         _ => return Err(Problem::invalid("user_id", "give one of `user_id`, `session_id` and `group_id`")),
     }
     if group_id.is_some() && binding_id.is_none() {
-        return Err(Problem::invalid("binding_id", "a group is revoked on one binding; name it"));
+        return Err(Problem::invalid(
+            "binding_id",
+            "a group is revoked on one binding at a time; give that binding's id or hostname here",
+        ));
     }
     if call.actor.limits.is_some() && binding_id.is_none() && !call.parameters.contains_key("provider") {
         let message =

@@ -75,16 +75,16 @@ macro_rules! boxed {
 }
 
 pub static ROUTES: &[Route] = routes! {
-    GET "/proxy-providers" Read "providers list" "List the providers" List(providers::list) => Provider;
-    POST "/proxy-providers" Manage "providers create" "Add a provider; a name alone only groups bindings"
+    GET "/proxy-providers" Read "providers list" "List the stored providers" List(providers::list) => Provider;
+    POST "/proxy-providers" Manage "providers create" "Add a stored provider. With only a name, it groups bindings and offers no login"
         Custom(boxed!(provider_writes::create)), providers::NewProvider => CreatedProvider;
-    GET "P" Read "providers get" "Show a provider" Get(providers::get) => Provider;
-    PATCH "P" Manage "providers update" "Change a provider" Write(provider_writes::update), providers::NewProvider => Provider;
-    PUT "P" Manage "providers put" "Add a provider, or replace its settings; its bindings stay"
+    GET "P" Read "providers get" "Show a stored provider" Get(providers::get) => Provider;
+    PATCH "P" Manage "providers update" "Change a stored provider" Write(provider_writes::update), providers::NewProvider => Provider;
+    PUT "P" Manage "providers put" "Add a stored provider, or replace its settings and keep its bindings"
         Custom(boxed!(provider_writes::replace)), providers::NewProvider => Provider;
-    DELETE "P" Manage "providers delete" "Delete a provider and its bindings" Custom(boxed!(providers::delete)) => Nothing;
+    DELETE "P" Manage "providers delete" "Delete a stored provider and all of its bindings" Custom(boxed!(providers::delete)) => Nothing;
     POST "P/rotate-cookie-secret" Manage "providers rotate-cookie-secret"
-        "Encrypt new cookies with a new secret; cookies under the last one still work"
+        "Encrypt new cookies with a new secret. Cookies made with the previous one still work"
         Write(providers::rotate_cookie_secret) => Provider;
     POST "P/revoke" Revoke "providers revoke" "Revoke a user, a session or a group on this provider's bindings"
         Custom(boxed!(revocations::create)), revocations::NewRevocation => Revocation;
@@ -107,7 +107,7 @@ pub static ROUTES: &[Route] = routes! {
 
     GET "B/access/groups" Read "groups list" "List a binding's access groups" List(members::list_groups) => AccessGroup;
     POST "B/access/groups" Manage "groups add" "Add an access group" Write(members::add_group), members::Group => AccessGroup;
-    DELETE "B/access/groups/{group_id}" ["force"] Manage "groups remove" "Remove an access group; the last needs force"
+    DELETE "B/access/groups/{group_id}" ["force"] Manage "groups remove" "Remove an access group. Removing the last one lets everyone in, so that needs force"
         Write(members::remove_group) => Nothing;
 
     GET "P/roles" ["domain"] Read "roles list" "List a provider's domain roles" List(members::list_roles) => Role;
@@ -128,12 +128,12 @@ pub static ROUTES: &[Route] = routes! {
         "Revoke a group on the bindings that are linked to an application"
         Write(revocations::mapping_change), members::Group => MappingChange;
 
-    GET "/users" ["disabled"] Read "users list" "List the identities that were seen" StoredList(boxed!(users::list)) => User;
+    GET "/users" ["disabled"] Read "users list" "List the users that any node has seen" StoredList(boxed!(users::list)) => User;
     GET "/users/{user}" ["issuer"] Read "users get" "Show a user, by user id, by e-mail address or by our id"
         Custom(boxed!(users::get)) => User;
     PATCH "/users/{user}" ["issuer"] Manage "users update" "Disable or enable a user, even one who has not been seen yet"
         Custom(boxed!(users::update)), users::UserChange => User;
-    DELETE "/users/{user}" ["issuer"] Manage "users delete" "Erase a user's details; this enables nobody and lifts no revocation"
+    DELETE "/users/{user}" ["issuer"] Manage "users delete" "Erase a user's details. A disabled or revoked user stays so"
         Custom(boxed!(users::erase)) => Nothing;
 
     GET "/service-accounts" Read "service-accounts list" "List the service accounts" List(accounts::list) => ServiceAccount;
@@ -152,7 +152,7 @@ pub static ROUTES: &[Route] = routes! {
         Write(accounts::delete_token) => Nothing;
 
     GET "/whoami" AnyToken "whoami" "Show the name and the scopes of the token" Get(overview::whoami) => Caller;
-    GET "/bindings" Read "overview" "List every binding, the file's too" List(overview::list_bindings) => ListedBinding;
+    GET "/bindings" Read "overview" "List every binding, both from the store and from the file" List(overview::list_bindings) => ListedBinding;
     GET "/audit" Read "audit" "List who changed what, the newest first" StoredList(boxed!(audit::list)) => AuditRow;
     GET "/export" Read "export" "Show the stored configuration in the file's format, without secrets"
         Get(export::export) => Export;

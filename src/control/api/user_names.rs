@@ -20,7 +20,7 @@ impl Target {
     pub fn warning(&self) -> Option<String> {
         let name = self.entry.user_id.as_deref().filter(|_| self.seen.is_empty())?;
         Some(format!(
-            "no user called `{name}` has been seen, so check the spelling; this holds once they come"
+            "no user called `{name}` has been seen, so check the spelling; the entry takes effect when a user of that name arrives"
         ))
     }
 }

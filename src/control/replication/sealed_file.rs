@@ -38,7 +38,7 @@ impl SealedFile {
                 Some((header, _)) if header.starts_with(&format!("portcullis {kind} ")) => {
                     bail!("it was written by a newer release")
                 }
-                _ => bail!("it is damaged, or is no {kind} file"),
+                _ => bail!("it is damaged, or is not a {kind} file"),
             }
         };
         read().with_context(|| {

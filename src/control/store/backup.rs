@@ -83,7 +83,7 @@ pub fn read_backup(cipher: &Cipher, bytes: &[u8]) -> Result<(Vec<Part>, i64)> {
     };
     let mut parts: Vec<Part> =
         lines.filter(|line| !line.is_empty()).enumerate().map(open).collect::<Result<_>>()?;
-    let Some(Part::End { revision }) = parts.pop() else { bail!("the backup is cut short") };
+    let Some(Part::End { revision }) = parts.pop() else { bail!("the backup file is incomplete") };
     Ok((parts, revision))
 }
 

@@ -58,8 +58,10 @@ impl Endpoint<'_, '_> {
     pub(super) async fn back_channel_logout(&self, provider: &Provider) -> Result<Response, Denial> {
         let target = self.target;
         let link = target.snapshot.link.as_ref();
-        let link =
-            link.ok_or_else(|| Reason::NotFound.because("back-channel logout needs the control plane"))?;
+        let link = link.ok_or_else(|| {
+            Reason::NotFound
+                .because("back-channel logout needs the control plane; add a `control` section to the file")
+        })?;
         let stored = link.revoke(provider.read_logout(target.request.body, target.now).await?);
         match tokio::time::timeout(LOGOUT_TIMEOUT, stored).await {
             Ok(Ok(())) => Ok(Response::empty(StatusCode::OK).with("cache-control", "no-store")),
