@@ -1,4 +1,4 @@
-//! Measures all contenders side by side, in alternating rounds. `docs/performance.md` gives the method.
+//! Measures all contenders side by side, in alternating rounds. `docs/reference/performance.md` gives the method.
 //!
 //! With arguments, it measures only the contenders whose names contain one of them.
 

@@ -73,7 +73,7 @@ async fn main() -> Result<()> {
     Ok(())
 }
 
-/// With the retries and health checks that `docs/envoy.md` gives for several replicas.
+/// With the retries and health checks that `docs/proxies/envoy.md` gives for several replicas.
 async fn start_envoy(replicas: [u16; 2]) -> Result<(Process, u16)> {
     let kind = "type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate";
     let retries = json!({

@@ -16,7 +16,7 @@ pub fn start(server: &str, rest: &str) -> Gateway {
 }
 
 fn bootstrap(listen: u16, portcullis: u16) -> Value {
-    let page = std::fs::read_to_string(format!("{ROOT}/docs/gateway-api.md")).unwrap();
+    let page = std::fs::read_to_string(format!("{ROOT}/docs/proxies/gateway-api.md")).unwrap();
     let settings = page.split("```yaml envoy\n").nth(1).unwrap().split("```").next().unwrap();
     let filter = |name: &str, kind: &str, settings: Value| {
         let kind = json!({"@type": format!("type.googleapis.com/envoy.extensions.filters.{kind}")});

@@ -103,7 +103,8 @@ impl Store {
     }
 
     fn run_from_the_manual(&self, start: &str) {
-        let page = std::fs::read_to_string(format!("{ROOT}/docs/backup.md")).unwrap().replace("\\\n", "");
+        let page =
+            std::fs::read_to_string(format!("{ROOT}/docs/reference/backup.md")).unwrap().replace("\\\n", "");
         let line = page.lines().find(|line| line.starts_with(start)).unwrap();
         let path = Postgres::programs().map(|bin| format!("{}:", bin.display())).unwrap_or_default();
         let variables =
