@@ -1,10 +1,9 @@
-//! `test`, `schema` and `completions`, and the examples in the manual.
+//! `test`, `schema` and `completions`.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::support::process::{ROOT, portcullis, run};
-use crate::support::tls::Authority;
-use crate::support::{Gateway, SECRET, assert_has};
+use crate::support::process::{portcullis, run};
+use crate::support::{Gateway, assert_has};
 
 const POLICIES: &str = "issuers: {corp: {issuer: 'https://idp.test', audiences: [app]}}
 global_policies: [{path_pattern: /.git/**, action: deny}, {path_pattern: /.env, action: deny}]
@@ -75,51 +74,6 @@ fn the_schema_refuses_what_validate_refuses() {
     ] {
         assert!(!schema.is_valid(&wrong), "{wrong}");
     }
-}
-
-/// A block marked just `yaml` is a Portcullis file. Other YAML says what it is, as in `yaml envoy`.
-#[test]
-fn each_example_in_the_manual_is_valid() {
-    let gateway = Gateway::prepare("").with_key("current.pem", "signing").with_key("previous.pem", "signing");
-    let (schema, authority) = (schema(), Authority::new());
-    gateway.write("cookie.secret", SECRET);
-    gateway.write("ca.pem", authority.pem());
-    authority.issue_to(&gateway, "server", "localhost");
-    let pages = std::fs::read_dir(format!("{ROOT}/docs")).unwrap().map(|entry| entry.unwrap().path());
-    let pages =
-        pages.filter(|path| path.extension().unwrap() == "md").chain([format!("{ROOT}/README.md").into()]);
-    let mut examples = 0;
-    for page in pages.map(|path| std::fs::read_to_string(path).unwrap()) {
-        for block in page.split("```").skip(1).step_by(2) {
-            let (kind, text) = block.split_once('\n').unwrap();
-            let mut command = portcullis();
-            match kind {
-                "yaml" => {
-                    schema.validate(&serde_saphyr::from_str::<Value>(text).unwrap()).unwrap();
-                    gateway.write("portcullis.yaml", text);
-                    command.arg("validate")
-                }
-                "yaml cases" => {
-                    gateway.write("cases.yaml", text);
-                    command.args(["test", "cases.yaml"])
-                }
-                "yaml teams/shop.yaml" => {
-                    std::fs::create_dir(gateway.path("teams")).unwrap();
-                    gateway.write("teams/shop.yaml", text);
-                    command.args(["explain", "--claims", r#"{"sub": "a", "groups": ["shop"]}"#]);
-                    command.arg("https://orders.shop.example.com/")
-                }
-                _ => continue,
-            };
-            let variables =
-                text.split("{env: ").skip(1).map(|rest| (rest.split('}').next().unwrap(), SECRET));
-            let (code, output) =
-                run(command.args(["-c", "portcullis.yaml"]).envs(variables).current_dir(&gateway.folder));
-            assert_eq!(code, 0, "{text}\n{output}");
-            examples += 1;
-        }
-    }
-    assert!(examples >= 10);
 }
 
 #[test]

@@ -1,5 +1,5 @@
 // Scenarios in headless Chromium. Usage: node browser.mjs SCENARIO APPLICATION_URL PROVIDER_URL
-// With SCREENSHOTS set to a folder, our pages are saved there.
+// With SCREENSHOTS set to a folder, our pages are saved there. The manual's pictures come from its own `see` steps.
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -11,7 +11,7 @@ const browser = await chromium.launch({
   executablePath: execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim(),
   args: [
     "--disable-quic",
-    "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1",
+    "--host-resolver-rules=MAP *.test 127.0.0.1, MAP *.localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1",
   ],
 });
 const context = await browser.newContext({ ignoreHTTPSErrors: true });
@@ -172,6 +172,23 @@ const scenarios = {
     await expectText("You have signed out");
     assert.equal(new URL(page.url()).origin, on("wiki.corp.test"));
     assert.deepEqual(await context.cookies(on("a.preview.corp.test")), []);
+  },
+
+  /** Follows the steps that a page of the manual gives in place of the application's URL. */
+  async steps() {
+    const actions = {
+      open: (url) => page.goto(url),
+      click: async (text) => {
+        const from = page.url();
+        await page.getByText(text).click();
+        await page.waitForURL((url) => url.href !== from);
+      },
+      see: (text) => expectText(text, `${new URL(page.url()).hostname}-${text.replace(/\W+/g, "-")}`),
+    };
+    for (const step of app.split(" | ")) {
+      const [action, ...words] = step.split(" ");
+      await actions[action](words.join(" "));
+    }
   },
 
   async demo() {

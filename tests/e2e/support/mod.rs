@@ -3,10 +3,12 @@
 pub mod admin;
 pub mod check;
 pub mod client;
+pub mod cluster;
 pub mod envoy_http;
 pub mod gateway;
 pub mod keycloak;
 pub mod mock;
+pub mod page;
 pub mod peers;
 pub mod postgres;
 pub mod process;
