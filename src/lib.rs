@@ -59,6 +59,8 @@ mod snapshot;
 mod telemetry;
 #[cfg(feature = "server")]
 mod transport;
+#[cfg(feature = "server")]
+mod wire;
 
 #[cfg(feature = "server")]
 #[doc(hidden)]

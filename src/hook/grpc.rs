@@ -3,11 +3,6 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use envoy_types::pb::envoy::config::core::v3::{Address, HeaderValueOption, SocketAddress, address};
-use envoy_types::pb::envoy::service::auth::v3::attribute_context::{HttpRequest, Peer, Request};
-use envoy_types::pb::envoy::service::auth::v3::authorization_client::AuthorizationClient;
-use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
-use envoy_types::pb::envoy::service::auth::v3::{AttributeContext, CheckRequest, CheckResponse};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use tonic::Code;
 use tonic::transport::Channel;
@@ -15,6 +10,8 @@ use url::Url;
 
 use super::{Failure, HookCall, Limits, is_refusal};
 use crate::outbound::ClientTls;
+use crate::wire::check_response::HttpResponse;
+use crate::wire::{self, Address, CheckResponse, HeaderOption, HttpRequest, Peer, SocketAddress};
 
 /// A message must be decoded whole before its status shows, so this is far above the limits on an answer.
 const MAX_MESSAGE: usize = 4 << 20;
@@ -37,9 +34,9 @@ pub async fn check(
     limits: Limits,
 ) -> Result<(StatusCode, HeaderMap), Failure> {
     let most = usize::try_from(limits.body_bytes).unwrap_or(usize::MAX).saturating_add(MAX_MESSAGE);
-    let mut client = AuthorizationClient::new(channel).max_decoding_message_size(most);
-    let error = match client.check(message(question)).await {
-        Ok(response) => return Ok(read(response.into_inner())?),
+    let source = question.client_address.as_deref().map(peer);
+    let error = match wire::check(channel, http_request(question), source, most).await {
+        Ok(response) => return Ok(read(response)?),
         Err(error) => error,
     };
     // The error's message stays out of the log, as an answer's body does.
@@ -62,7 +59,7 @@ fn refusal_for(code: Code) -> Option<StatusCode> {
     }
 }
 
-fn message(question: &HookCall<'_>) -> CheckRequest {
+fn http_request(question: &HookCall<'_>) -> HttpRequest {
     let mut headers: HashMap<String, String> = HashMap::new();
     for (name, value) in question.all_headers() {
         let separator = if name == "cookie" { "; " } else { "," };
@@ -72,25 +69,21 @@ fn message(question: &HookCall<'_>) -> CheckRequest {
             .or_insert_with(|| value.into());
     }
     let body = question.body.clone().unwrap_or_default();
-    let http = HttpRequest {
-        method: question.method.into(),
-        scheme: question.scheme.into(),
-        host: question.authority.into(),
-        path: question.target.into(),
-        headers,
-        body: String::from_utf8(body.clone()).unwrap_or_default(),
-        raw_body: body,
+    HttpRequest {
+        method: question.method.to_owned().into(),
+        scheme: question.scheme.to_owned().into(),
+        host: question.authority.to_owned().into(),
+        path: question.target.to_owned().into(),
+        headers: headers.into_iter().map(Into::into).collect(),
+        body: String::from_utf8(body.clone()).unwrap_or_default().into(),
+        raw_body: body.into(),
         ..HttpRequest::default()
-    };
-    let source = question.client_address.as_deref().map(|address| {
-        let socket = SocketAddress { address: address.into(), ..SocketAddress::default() };
-        Peer {
-            address: Some(Address { address: Some(address::Address::SocketAddress(socket)) }),
-            ..Peer::default()
-        }
-    });
-    let request = Some(Request { http: Some(http), time: None });
-    CheckRequest { attributes: Some(AttributeContext { source, request, ..AttributeContext::default() }) }
+    }
+}
+
+fn peer(address: &str) -> Peer {
+    let socket_address = Some(SocketAddress { address: address.to_owned().into() });
+    Peer { address: Some(Address { socket_address }), ..Peer::default() }
 }
 
 /// Stricter than Envoy, which allows on a missing status, and on OK beside a denial.
@@ -98,10 +91,8 @@ fn read(response: CheckResponse) -> Result<(StatusCode, HeaderMap), String> {
     let code = Code::from(response.status.ok_or("the answer has no status")?.code);
     match (code, response.http_response) {
         (Code::Ok, None) => Ok((StatusCode::OK, HeaderMap::new())),
-        (Code::Ok, Some(HttpResponse::OkResponse(allowed))) => {
-            Ok((StatusCode::OK, header_map(allowed.headers)?))
-        }
-        (_, Some(HttpResponse::DeniedResponse(denied))) => {
+        (Code::Ok, Some(HttpResponse::Ok(allowed))) => Ok((StatusCode::OK, header_map(allowed.headers)?)),
+        (_, Some(HttpResponse::Denied(denied))) => {
             let named =
                 denied.status.and_then(|status| StatusCode::from_u16(status.code.try_into().ok()?).ok());
             let status = named
@@ -121,7 +112,7 @@ fn read(response: CheckResponse) -> Result<(StatusCode, HeaderMap), String> {
     }
 }
 
-fn header_map(options: Vec<HeaderValueOption>) -> Result<HeaderMap, String> {
+fn header_map(options: Vec<HeaderOption>) -> Result<HeaderMap, String> {
     let mut headers = HeaderMap::new();
     for header in
         options.into_iter().filter_map(|option| option.header).filter(|header| !header.key.starts_with(':'))

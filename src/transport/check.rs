@@ -5,17 +5,12 @@ use std::borrow::Cow;
 use http::StatusCode;
 use tonic::Code;
 
-pub use wire::{CheckRequest, CheckResponse};
-
 use crate::gate::{Decision, Verdict};
 use crate::reply::{CDN_CACHE_HEADERS, Header};
 use crate::request::{Headers, Peers, Request, lossy_text};
-use wire::check_response::HttpResponse;
-use wire::header_option::Action;
-
-pub(super) mod wire {
-    include!(concat!(env!("OUT_DIR"), "/portcullis.check.rs"));
-}
+use crate::wire::check_response::HttpResponse;
+use crate::wire::header_option::Action;
+use crate::wire::{self, CheckRequest, CheckResponse};
 
 /// `None` if what must be text is not.
 pub fn decode(message: &CheckRequest) -> Option<Request<'_>> {
@@ -126,7 +121,8 @@ fn response_headers(fixed: Vec<Header<'_>>, cookies: Vec<String>) -> Vec<wire::H
 }
 
 fn header_option((name, value): Header<'_>, action: Action) -> wire::HeaderOption {
-    let header = wire::Header { key: name.into_owned(), value: value.into_owned() };
+    let header =
+        wire::Header { key: name.into_owned(), value: value.into_owned(), ..wire::Header::default() };
     wire::HeaderOption { header: Some(header), append_action: action.into() }
 }
 

@@ -8,7 +8,7 @@ use envoy_types::pb::envoy::service::auth::v3::{self as auth, attribute_context 
 use envoy_types::pb::google::protobuf::value::Kind;
 use prost::Message;
 
-use super::check::wire::{self, header_option::Action};
+use crate::wire::{self, header_option::Action};
 
 /// Reads our message as Envoy's, and checks that writing Envoy's gives ours back.
 fn as_envoys<Ours: Message + Default + PartialEq + std::fmt::Debug, Full: Message + Default>(
@@ -91,13 +91,14 @@ fn response(http_response: wire::check_response::HttpResponse) -> auth::check_re
 }
 
 fn header(key: &str, action: Action) -> wire::HeaderOption {
-    let header = wire::Header { key: key.into(), value: "value".into() };
+    let header = wire::Header { key: key.into(), value: "value".into(), raw_value: "raw".into() };
     wire::HeaderOption { header: Some(header), append_action: action.into() }
 }
 
 fn described(options: &[core::HeaderValueOption]) -> Vec<String> {
     let describe = |option: &core::HeaderValueOption| {
-        let core::HeaderValue { key, value, .. } = option.header.as_ref().unwrap();
+        let core::HeaderValue { key, value, raw_value } = option.header.as_ref().unwrap();
+        assert_eq!(raw_value, b"raw");
         format!("{key}: {value} {}", option.append_action().as_str_name())
     };
     options.iter().map(describe).collect()

@@ -14,13 +14,14 @@ use tonic_prost::{ProstDecoder, ProstEncoder};
 use tower::{Service, ServiceExt, service_fn};
 
 use super::batching::InPieces;
-use super::check::{self, CheckRequest, CheckResponse};
+use super::check;
 use super::listener::READ_TIMEOUT;
 use crate::gate::Gate;
 use crate::reply::Reason;
+use crate::wire::{CHECK, CheckRequest, CheckResponse};
 
 const AUTHORIZATION: &str = "envoy.service.auth.v3.Authorization";
-const CHECK: &str = "/envoy.service.auth.v3.Authorization/Check";
+
 const MAX_MESSAGE: usize = 4 << 20;
 
 type Reply = http::Response<InPieces<tonic::body::Body>>;

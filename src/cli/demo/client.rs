@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, bail};
-use envoy_types::pb::envoy::service::auth::v3::authorization_client::AuthorizationClient;
-use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
-use envoy_types::pb::envoy::service::auth::v3::{AttributeContext, CheckRequest, attribute_context};
+
 use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::backend::Echo;
 use super::stack::Stack;
+use crate::wire::check_response::HttpResponse;
+use crate::wire::{self, HttpRequest};
 
 pub type Headers = BTreeMap<String, String>;
 
@@ -50,26 +50,25 @@ async fn through_envoy(port: u16, path: &str, headers: &Headers) -> anyhow::Resu
 }
 
 async fn directly(port: u16, path: &str, mut headers: Headers) -> anyhow::Result<Answer> {
-    let http = attribute_context::HttpRequest {
+    let http = HttpRequest {
         method: "GET".into(),
         host: "localhost".into(),
-        path: path.into(),
-        headers: headers.clone().into_iter().collect(),
+        path: path.to_owned().into(),
+        headers: headers.clone().into_iter().map(Into::into).collect(),
         ..Default::default()
     };
-    let request = Some(attribute_context::Request { http: Some(http), time: None });
-    let message = CheckRequest { attributes: Some(AttributeContext { request, ..Default::default() }) };
+
     let channel =
         tonic::transport::Endpoint::from_shared(format!("http://127.0.0.1:{port}"))?.connect().await?;
-    match AuthorizationClient::new(channel).check(message).await?.into_inner().http_response {
-        Some(HttpResponse::OkResponse(changes)) => {
+    match wire::check(channel, http, None, 1 << 20).await?.http_response {
+        Some(HttpResponse::Ok(changes)) => {
             headers.extend(
                 changes.headers.into_iter().filter_map(|set| set.header).map(|set| (set.key, set.value)),
             );
             headers.retain(|name, _| !changes.headers_to_remove.contains(name));
             Ok(Answer::Allowed(headers))
         }
-        Some(HttpResponse::DeniedResponse(denial)) => {
+        Some(HttpResponse::Denied(denial)) => {
             Ok(refused(denial.status.unwrap_or_default().code, &denial.body))
         }
         _ => bail!("Check gave neither an allowance nor a denial"),
