@@ -59,9 +59,9 @@ fn what_loads_but_protects_nothing_is_a_warning_that_strict_refuses() {
     let with = |keys: &str| format!("{ISSUERS}bindings: [{{hostname: h.test, issuers: [a], {keys}}}]");
     assert_eq!(Gateway::prepare(&with("resource: {path: /mcp}")).command(&["validate", "--strict"]).0, 0);
     for (config, warning) in [
-        (with("policies: [{path_pattern: '/users/{id}/keys'}]"), "`{id}` is no placeholder"),
+        (with("policies: [{path_pattern: '/users/{id}/keys'}]"), "`{id}` is not a placeholder"),
         (with("except: ['/api/.*']"), "write `**` for everything below"),
-        (with("") + "\nglobal_policies: [{path_pattern: '/users/:id'}]", "`:id` is no placeholder"),
+        (with("") + "\nglobal_policies: [{path_pattern: '/users/:id'}]", "`:id` is not a placeholder"),
         (with("routes: [{prefix: '/users/:id'}]"), "is a plain path"),
         (with("access_groups: ['${TEAM}-admins']"), "access_groups[0]: this looks like a variable"),
         (with("request_headers: {X-Key: $API_KEY}"), "X-Key: this looks like a variable"),

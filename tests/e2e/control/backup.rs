@@ -63,7 +63,7 @@ fn a_restore_that_cannot_finish_leaves_the_store_empty(store: Store) {
     let (good, mut new) = (std::fs::read_to_string(&file).unwrap(), old.twin_on(store));
     let lines: Vec<&str> = good.lines().collect();
     for (text, cause) in [
-        (lines[..lines.len() - 1].join("\n"), "cut short"),
+        (lines[..lines.len() - 1].join("\n"), "incomplete"),
         ([&lines[..1], &lines[2..]].concat().join("\n"), "damaged"),
         (good.replacen("backup 1", "backup 2", 1), "newer release"),
         ("-- PostgreSQL database dump".into(), "not a file that"),
