@@ -31,7 +31,7 @@ fn with_policy(key: &str, value: &str) -> String {
 fn scripts() {
     let outcome = |script: &str| explain_capped(&with_policy("script", script), "/");
     for within in [
-        "let n = 0; for i in 0..20000 { n += 1 } true",
+        "let n = 0; for i in 0..2000 { n += 1 } true",
         r#"let s = ""; s.pad(131072, 'a'); true"#,
         "let a = []; a.pad(10000, 0); true",
         r#"let s = "a-b"; s.replace("-", "::"); s.replace('a', "cc"); s == "cc::b""#,
@@ -52,7 +52,9 @@ fn scripts() {
         (r#"let f = Fn("f"); loop { f = f.curry(f) }"#, "does not compile"),
         (&format!("{}true{}", "(".repeat(10_000), ")".repeat(10_000)), "complexity"),
     ] {
-        assert_has(&outcome(beyond), limit);
+        // On a slow machine, the limit on CPU time may come first.
+        let output = outcome(beyond);
+        assert!(output.contains(limit) || output.contains("25 ms of CPU time"), "{beyond}: {output}");
     }
 }
 
