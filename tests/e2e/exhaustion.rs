@@ -32,8 +32,9 @@ fn scripts() {
     let outcome = |script: &str| explain_capped(&with_policy("script", script), "/");
     for within in [
         "let n = 0; for i in 0..2000 { n += 1 } true",
-        r#"let s = ""; s.pad(131072, 'a'); true"#,
+        r#"let s = "a"; for i in 0..17 { s += s } s.bytes == 131072"#,
         "let a = []; a.pad(10000, 0); true",
+        r#"let s = ""; s.pad(1000, 'a'); s.len == 1000"#,
         r#"let s = "a-b"; s.replace("-", "::"); s.replace('a', "cc"); s == "cc::b""#,
         "let name = user.id; [name].some(|other| other == name)",
     ] {
