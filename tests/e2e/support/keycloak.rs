@@ -14,7 +14,7 @@ const FORM: &str = "application/x-www-form-urlencoded";
 
 pub struct Keycloak {
     port: u16,
-    _process: Process,
+    process: Process,
     _folder: TempDir,
 }
 
@@ -38,7 +38,7 @@ impl Keycloak {
             assert!(process.child.try_wait().unwrap().is_none(), "Keycloak ended:\n{}", process.log());
             admin_login(port).try_send().is_ok_and(|reply| reply.status == 200)
         });
-        Self { port, _process: process, _folder: folder }
+        Self { port, process, _folder: folder }
     }
 
     /// A realm at its default settings but for `changes`. It has the user `alice`, and the client `web`, which
@@ -64,6 +64,14 @@ impl Keycloak {
         let settings = json!({"realm": name, "enabled": true, "users": [alice], "clients": [web]});
         admin(self.port, "POST", "", merged(settings, changes));
         Realm { port: self.port, name, issuer: format!("http://127.0.0.1:{}/realms/{name}", self.port) }
+    }
+}
+
+impl Drop for Keycloak {
+    /// The script passes SIGTERM on to Java, which would outlive a SIGKILL.
+    fn drop(&mut self) {
+        self.process.signal("TERM");
+        self.process.child.wait().ok();
     }
 }
 
