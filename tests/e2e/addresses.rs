@@ -76,10 +76,7 @@ fn through(name: &str) {
     }
 }
 
-#[test]
-fn envoy() {
-    through("envoy");
-}
+proxy::through_each!(through);
 
 #[test]
 fn envoy_over_http() {
@@ -93,23 +90,6 @@ fn envoy_over_http() {
     );
     let balancers = format!("load_balancers: [{machine}/32, 10.0.0.0/24]");
     believes_only_balancers(&envoy_http::start(&balancers, &rules(&provider)), &provider);
-}
-
-#[test]
-fn nginx() {
-    through("nginx");
-}
-
-#[test]
-#[ignore = "`make test-peers` runs it"]
-fn caddy() {
-    through("caddy");
-}
-
-#[test]
-#[ignore = "`make test-peers` runs it"]
-fn traefik() {
-    through("traefik");
 }
 
 #[test]

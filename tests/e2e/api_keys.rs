@@ -78,27 +78,7 @@ fn through(name: &str) {
     assert!(!gateway.server().log().contains(KEY) && !gateway.server().log().contains("pck_"));
 }
 
-#[test]
-fn envoy() {
-    through("envoy");
-}
-
-#[test]
-fn nginx() {
-    through("nginx");
-}
-
-#[test]
-#[ignore = "`make test-peers` runs it"]
-fn caddy() {
-    through("caddy");
-}
-
-#[test]
-#[ignore = "`make test-peers` runs it"]
-fn traefik() {
-    through("traefik");
-}
+proxy::through_each!(through);
 
 #[test]
 fn nothing_else_can_pose_as_a_key() {

@@ -9,27 +9,7 @@ use crate::support::mock::{Mock, echo, json_response, router};
 use crate::support::tls::{Authority, serve_tls};
 use crate::support::{Gateway, Provider, Visitor, proxy};
 
-#[test]
-fn envoy() {
-    behaves("envoy");
-}
-
-#[test]
-fn nginx() {
-    behaves("nginx");
-}
-
-#[test]
-#[ignore = "`make test-peers` runs it"]
-fn caddy() {
-    behaves("caddy");
-}
-
-#[test]
-#[ignore = "`make test-peers` runs it"]
-fn traefik() {
-    behaves("traefik");
-}
+proxy::through_each!(behaves);
 
 fn opinionated_backend() -> Mock {
     let answer = router(|request, _| {

@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 
 use super::mock::BACKEND;
-use super::process::{ROOT, free_port};
+use super::page::{blocks, read};
+use super::process::free_port;
 use super::{Gateway, merged};
 
 /// `server` adds to the keys of that section, and `rest` is the remainder of the file.
@@ -16,8 +17,8 @@ pub fn start(server: &str, rest: &str) -> Gateway {
 }
 
 fn bootstrap(listen: u16, portcullis: u16) -> Value {
-    let page = std::fs::read_to_string(format!("{ROOT}/docs/proxies/gateway-api.md")).unwrap();
-    let settings = page.split("```yaml envoy\n").nth(1).unwrap().split("```").next().unwrap();
+    let page = read("docs/proxies/gateway-api.md");
+    let (_, settings) = blocks(&page).into_iter().find(|(kind, _)| *kind == "yaml envoy").unwrap();
     let filter = |name: &str, kind: &str, settings: Value| {
         let kind = json!({"@type": format!("type.googleapis.com/envoy.extensions.filters.{kind}")});
         json!({"name": name, "typed_config": merged(kind, settings)})

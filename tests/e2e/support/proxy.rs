@@ -3,6 +3,34 @@
 use super::process::{Process, free_port, nginx, tool};
 use super::{Gateway, eventually};
 
+/// Makes a test for each proxy from a function that takes the proxy's name.
+macro_rules! through_each {
+    ($story:ident) => {
+        #[test]
+        fn envoy() {
+            $story("envoy");
+        }
+
+        #[test]
+        fn nginx() {
+            $story("nginx");
+        }
+
+        #[test]
+        #[ignore = "`make test-peers` runs it"]
+        fn caddy() {
+            $story("caddy");
+        }
+
+        #[test]
+        #[ignore = "`make test-peers` runs it"]
+        fn traefik() {
+            $story("traefik");
+        }
+    };
+}
+pub(crate) use through_each;
+
 /// The keys of `server` that a proxy needs.
 pub fn server_keys(proxy: &str) -> String {
     match proxy {
