@@ -5,7 +5,7 @@ use super::{Checker, KeyPath};
 
 /// `is_substituted` says whether `${env:NAME}` works here.
 pub fn check(node: &Node, at: &KeyPath, is_substituted: bool, checker: &mut Checker) {
-    let may_have_one = |node: &Node| node.has_text(&|text| text.contains('$'));
+    let may_have_one = |node: &Node| node.has_key_or_text(&|text| text.contains('$'));
     // A script has `${…}` of its own.
     for entry in node.entries().iter().filter(|entry| &*entry.key != "script" && may_have_one(&entry.node)) {
         check(&entry.node, &at.key(&entry.key), is_substituted, checker);

@@ -72,13 +72,7 @@ impl Node {
             .collect()
     }
 
-    /// Whether `test` holds for some value in it.
-    pub fn has_text(&self, test: &impl Fn(&str) -> bool) -> bool {
-        let mut children = self.items().iter().chain(self.entries().iter().map(|entry| &entry.node));
-        matches!(&self.value, Value::Scalar { text, .. } if test(text))
-            || children.any(|child| child.has_text(test))
-    }
-
+    /// Whether `test` holds for some key or value in it.
     pub fn has_key_or_text(&self, test: &impl Fn(&str) -> bool) -> bool {
         matches!(&self.value, Value::Scalar { text, .. } if test(text))
             || self.items().iter().any(|item| item.has_key_or_text(test))

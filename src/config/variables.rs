@@ -11,7 +11,7 @@ pub fn substitute(tree: &mut Node, checker: &mut Checker) {
 }
 
 fn substitute_at(node: &mut Node, at: &KeyPath, added: &mut usize, checker: &mut Checker) {
-    if !node.has_text(&|text| text.contains(OPENING)) {
+    if !node.has_key_or_text(&|text| text.contains(OPENING)) {
         return;
     }
     if let Value::Scalar { text, .. } = &node.value {
