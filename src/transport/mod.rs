@@ -6,10 +6,10 @@ mod check;
 mod check_tests;
 pub mod forward_auth;
 pub mod grpc;
-pub mod listener;
+mod listener;
 pub mod operations;
 
-pub use listener::{Listener, Protocol, Shutdown};
+pub use listener::{Listener, Protocol, Shutdown, cannot_listen};
 
 /// A request's body, bounded in size and time. The error is the status to answer with.
 pub async fn read_body<B>(body: B, limit: usize) -> Result<axum::body::Bytes, http::StatusCode>

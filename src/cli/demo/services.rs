@@ -8,7 +8,7 @@ use tokio::net::TcpListener;
 use super::backend;
 use super::provider::Provider;
 use crate::config::Listen;
-use crate::transport::listener::cannot_listen;
+use crate::transport::cannot_listen;
 
 pub struct Services {
     pub provider: Arc<Provider>,
