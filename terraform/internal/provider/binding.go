@@ -47,10 +47,7 @@ func binding() *kind {
 		create: createBinding,
 		read:   func(step *step) (api.Object, error) { return step.get(bindingPath(step.prior, "id")...) },
 		update: updateBinding,
-		remove: func(step *step) error {
-			_, err := step.review(api.Call{Method: http.MethodDelete, Path: bindingPath(step.prior, "id")})
-			return err
-		},
+		remove: func(step *step) error { return step.reviewDelete(bindingPath(step.prior, "id")) },
 	}
 }
 

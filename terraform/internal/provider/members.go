@@ -50,10 +50,7 @@ func accessPolicy() *kind {
 		},
 		read:   read,
 		update: func(step *step) (api.Object, error) { return step.patch(memberPath(step.prior, "policies")) },
-		remove: func(step *step) error {
-			_, err := step.review(api.Call{Method: http.MethodDelete, Path: memberPath(step.prior, "policies")})
-			return err
-		},
+		remove: func(step *step) error { return step.reviewDelete(memberPath(step.prior, "policies")) },
 	}
 }
 
@@ -173,10 +170,7 @@ func role() *kind {
 			}
 			return current, setHolders(step, current)
 		},
-		remove: func(step *step) error {
-			_, err := step.review(api.Call{Method: http.MethodDelete, Path: memberPath(step.prior, "roles")})
-			return err
-		},
+		remove: func(step *step) error { return step.reviewDelete(memberPath(step.prior, "roles")) },
 	}
 }
 

@@ -45,7 +45,7 @@ func proxyProvider() *kind {
 			if err != nil {
 				return err
 			}
-			if _, err = step.review(api.Call{Method: http.MethodDelete, Path: address(step)}); err == nil && len(api.List(left, "items")) > 0 {
+			if err = step.reviewDelete(address(step)); err == nil && len(api.List(left, "items")) > 0 {
 				detail := fmt.Sprintf("The provider still had %s that this configuration does not manage. The audit log has their settings.", left["total"])
 				step.diagnostics.AddWarning("Bindings were deleted with the provider", detail)
 			}

@@ -69,8 +69,8 @@ func (own *managed) step(ctx context.Context, diagnostics *diag.Diagnostics, wan
 	return &step{session: own.session, ctx: ctx, kind: own.kind, diagnostics: diagnostics, wanted: wanted, prior: prior}
 }
 
-func (own *managed) inTurn(step *step, action func() error) bool {
-	return step.run(func() error {
+func (own *managed) inTurn(step *step, action func() error) {
+	step.run(func() error {
 		own.session.turn.Lock()
 		defer own.session.turn.Unlock()
 		return action()

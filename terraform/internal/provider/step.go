@@ -35,11 +35,11 @@ func (err attributeError) Error() string {
 	return err.summary
 }
 
-// run turns the action's error into diagnostics. It returns whether there was none.
-func (step *step) run(action func() error) bool {
+// run turns the action's error into diagnostics.
+func (step *step) run(action func() error) {
 	if step.session == nil {
 		step.diagnostics.AddError("The provider is not configured yet", "Its url or its token depends on a resource that does not exist yet. Create that first, with -target.")
-		return false
+		return
 	}
 	err := action()
 	problem, isProblem := errors.AsType[*api.Problem](err)
@@ -57,7 +57,6 @@ func (step *step) run(action func() error) bool {
 	case err != nil:
 		step.diagnostics.AddError("The call to Portcullis failed", sentence(err.Error()))
 	}
-	return err == nil
 }
 
 // A policy is checked as a part of its binding.
@@ -103,6 +102,12 @@ func (step *step) review(call api.Call) (api.Object, error) {
 		step.diagnostics.AddWarning("This step has let more requests through", examples(rehearsal.Body))
 	}
 	return answer, err
+}
+
+// reviewDelete is for an object whose removal may let more through.
+func (step *step) reviewDelete(path []string) error {
+	_, err := step.review(api.Call{Method: http.MethodDelete, Path: path})
+	return err
 }
 
 func examples(dryRun api.Object) string {
