@@ -14,7 +14,7 @@ use crate::load::{Load, RATE};
 use crate::wire::Wire;
 
 /// For each round, so that no token is sent twice.
-pub const NEW_TOKENS: usize = 4000;
+pub const NEW_TOKENS: usize = 6000;
 
 pub struct Contender {
     pub name: &'static str,
@@ -23,7 +23,7 @@ pub struct Contender {
     pub processes: Vec<Rc<Process>>,
     /// Where a Portcullis reports the time of its decisions.
     pub metrics: Option<u16>,
-    pub most_per_round: usize,
+    pub has_new_tokens: bool,
 }
 
 pub const BASELINE: &str = "Stock tonic server that allows all";
@@ -72,13 +72,7 @@ impl<'a> Field<'a> {
     }
 
     fn add(&mut self, name: &'static str, load: Load, processes: Vec<Rc<Process>>) -> &mut Contender {
-        self.contenders.push_mut(Contender {
-            name,
-            load,
-            processes,
-            metrics: None,
-            most_per_round: usize::MAX,
-        })
+        self.contenders.push_mut(Contender { name, load, processes, metrics: None, has_new_tokens: false })
     }
 
     /// First proves that it lets a user in by name, and refuses the wrong group and a forged credential.
@@ -105,7 +99,9 @@ impl<'a> Field<'a> {
                 "{name} let a bad request through"
             );
         }
-        Ok(self.add(name, Load::new(wire, port, asks)?, processes))
+        let contender = self.add(name, Load::new(wire, port, asks)?, processes);
+        contender.has_new_tokens = asks.len() > USERS;
+        Ok(contender)
     }
 
     async fn add_server(
@@ -160,8 +156,7 @@ impl<'a> Field<'a> {
         )?;
         denied.load.expects_allow = Some(false);
 
-        self.add_server(NEVER_SEEN, serve(plain.clone()).await?, new_tokens).await?.most_per_round =
-            NEW_TOKENS;
+        self.add_server(NEVER_SEEN, serve(plain.clone()).await?, new_tokens).await?;
         self.add_server(LARGE, serve(job.large_config(10_000)).await?, &job.known).await?;
         for (name, count) in [(UNREVOKED, 0), (REVOKED, 100_000)] {
             let mut leader = Leader::start(on_core(0, portcullis()), plain.clone()).await?;
@@ -254,11 +249,7 @@ impl<'a> Field<'a> {
                 envoy::with_module(command(), "portcullis.json", &job.config(RULES).to_string()).await?,
             ];
             for (name, (envoy, port)) in names.into_iter().zip(pair) {
-                let contender =
-                    self.add_proven(name, (Wire::Envoy, port), asks, vec![Rc::new(envoy)]).await?;
-                if asks.len() > USERS {
-                    contender.most_per_round = NEW_TOKENS;
-                }
+                self.add_proven(name, (Wire::Envoy, port), asks, vec![Rc::new(envoy)]).await?;
             }
         }
         Ok(())

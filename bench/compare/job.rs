@@ -107,7 +107,7 @@ impl Job {
 
     /// One RS256 check with a parsed key.
     pub fn bare_signature_check(&self) -> Result<Duration> {
-        const TIMES: u32 = 2000;
+        const TIMES: u32 = 1000;
         let token = self.key.sign(&self.claims(0))?;
         let (text, signature) = token.rsplit_once('.').unwrap_or_default();
         let signature = URL_SAFE_NO_PAD.decode(signature)?;

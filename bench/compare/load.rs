@@ -34,25 +34,34 @@ impl Load {
 
     /// As fast as it goes, until `most` requests or the time is up. Returns how many there were.
     pub async fn saturate(&self, most: usize, time: Duration) -> Result<usize> {
+        self.saturate_on(&mut self.connect().await?, most, time).await
+    }
+
+    pub async fn connect(&self) -> Result<Vec<Client>> {
+        self.wire.connect(self.port).await
+    }
+
+    /// Like `saturate`, on connections that are open already and stay so.
+    pub async fn saturate_on(&self, clients: &mut Vec<Client>, most: usize, time: Duration) -> Result<usize> {
         let (first, deadline, mut workers) =
             (self.next.load(Ordering::Relaxed), Instant::now() + time, JoinSet::new());
-        for mut client in self.wire.connect(self.port).await? {
+        for mut client in clients.drain(..) {
             let load = self.clone();
             workers.spawn(async move {
                 while load.next.load(Ordering::Relaxed) - first < most && Instant::now() < deadline {
                     load.send_next(&mut client).await?;
                 }
-                anyhow::Ok(())
+                anyhow::Ok(client)
             });
         }
-        workers.join_all().await.into_iter().collect::<Result<()>>()?;
+        *clients = workers.join_all().await.into_iter().collect::<Result<_>>()?;
         Ok(self.next.load(Ordering::Relaxed) - first)
     }
 
     /// `count` requests at [`RATE`] a second, on 64 streams so that a slow answer holds up no other.
     /// Returns their times in microseconds.
     pub async fn pace(&self, count: u32) -> Result<Vec<f64>> {
-        let (clients, mut workers) = (self.wire.connect(self.port).await?, JoinSet::new());
+        let (clients, mut workers) = (self.connect().await?, JoinSet::new());
         let (started, step) = (Instant::now() + Duration::from_millis(20), clients.len());
         for (first, mut client) in (0..).zip(clients) {
             let load = self.clone();

@@ -15,8 +15,9 @@ use crate::load::{Load, quantile};
 use crate::report::Target;
 use crate::wire::Wire;
 
-const ROUNDS: usize = 15;
-const PROOFS_PER_ROUND: usize = 5000;
+/// Many short rounds, since the machine's speed changes within a second.
+const ROUNDS: usize = 75;
+const PROOFS_PER_ROUND: usize = 1000;
 
 /// A client with a key of its own, and a token that is bound to it.
 struct Holder {
@@ -42,8 +43,8 @@ impl Holder {
         let (key, text) =
             (ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, self.key.pair.public_key())?, [0; 450]);
         let (signature, started) = (self.key.pair.sign(&SystemRandom::new(), &text)?, Instant::now());
-        ensure!((0..1000).all(|_| key.verify_sig(&text, signature.as_ref()).is_ok()));
-        Ok(started.elapsed().as_secs_f64() * 1e3)
+        ensure!((0..500).all(|_| key.verify_sig(&text, signature.as_ref()).is_ok()));
+        Ok(started.elapsed().as_secs_f64() * 1e6 / 500.0)
     }
 }
 
@@ -57,7 +58,7 @@ fn changed(job: &Job, pointer: &str, key: &str, value: Value) -> Value {
 async fn cpu(server: &Server, load: &Load, most: usize) -> Result<f64> {
     let before = server.process.cpu();
     let count =
-        load.saturate(most, Duration::from_millis(if most == usize::MAX { 500 } else { 30_000 })).await?;
+        load.saturate(most, Duration::from_millis(if most == usize::MAX { 100 } else { 30_000 })).await?;
     Ok((server.process.cpu() - before).as_secs_f64() * 1e6 / count as f64)
 }
 

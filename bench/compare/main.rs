@@ -12,21 +12,18 @@ mod job;
 mod load;
 mod machines;
 mod report;
+mod rounds;
 mod scale;
 mod wire;
 
-use std::process::Command;
-use std::time::Duration;
-
-use anyhow::{Context, Result, ensure};
-use portcullis_bench::process::{ROOT, metric};
+use anyhow::Result;
+use portcullis_bench::process::ROOT;
 
 use contenders::*;
 use job::Job;
-use load::{RATE, quantile};
+use load::quantile;
 use report::{Figures, Target};
-
-const ROUNDS: usize = 7;
+use rounds::{ROUNDS, move_to};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
@@ -38,23 +35,7 @@ async fn main() -> Result<()> {
     move_to("1")?;
     let mut field = Field::start(&job, ROUNDS).await?.contenders;
     field.retain(|contender| only.is_empty() || only.iter().any(|part| contender.name.contains(part)));
-    let mut all: Vec<Figures> =
-        field.iter().map(|contender| Figures { name: contender.name, ..Figures::default() }).collect();
-    let mut signature_checks = [Vec::new(), Vec::new()];
-    for contender in &field {
-        contender.load.saturate(NEW_TOKENS, Duration::from_secs(5)).await.context(contender.name)?;
-    }
-    for round in 1..=ROUNDS {
-        eprintln!("round {round} of {ROUNDS}");
-        for (contender, figures) in field.iter().zip(&mut all) {
-            measure(contender, figures).await.context(contender.name)?;
-            if let Some(index) =
-                [NEVER_SEEN, MODULE_NEVER_SEEN].iter().position(|name| *name == contender.name)
-            {
-                signature_checks[index].push(job.bare_signature_check()?.as_secs_f64() * 1e6);
-            }
-        }
-    }
+    let all = rounds::measure(&job, &field).await?;
     drop(field);
     if !only.is_empty() {
         report::print(&all, &[]);
@@ -63,7 +44,7 @@ async fn main() -> Result<()> {
 
     move_to("0,1")?;
     eprintln!("large configurations, a million tokens and the control plane");
-    let mut targets = targets(&all, &signature_checks);
+    let mut targets = targets(&all);
     targets.extend(scale::loading(&job).await?);
 
     targets.push(scale::a_million_tokens(&job).await?);
@@ -107,42 +88,16 @@ async fn part(name: &str, job: &Job) -> Result<Option<Vec<Target>>> {
     }))
 }
 
-fn move_to(cores: &str) -> Result<()> {
-    let moved = Command::new("taskset")
-        .args(["--cpu-list", "--pid", cores, &std::process::id().to_string()])
-        .output()?;
-    ensure!(moved.status.success(), "the benchmark needs cores 0 and 1");
-    Ok(())
-}
-
-async fn measure(contender: &Contender, figures: &mut Figures) -> Result<()> {
-    let cpu = || contender.processes.iter().map(|process| process.cpu()).sum::<Duration>();
-    let deciding = async || match contender.metrics {
-        Some(port) => metric(port, "portcullis_decision_duration_seconds_sum").await.map(Some),
-        None => Ok(None),
-    };
-    let before = (deciding().await?, cpu());
-    let count = contender.load.saturate(contender.most_per_round, Duration::from_secs(1)).await? as f64;
-    figures.cpu.push((cpu() - before.1).as_secs_f64() * 1e6 / count);
-    figures
-        .decision
-        .extend(deciding().await?.zip(before.0).map(|(after, before)| (after - before) * 1e6 / count));
-    let times = contender.load.pace(RATE).await?;
-    figures.p50.push(quantile(&times, 0.5));
-    figures.p99.push(quantile(&times, 0.99));
-    figures.megabytes = contender.processes.iter().map(|process| process.megabytes("VmRSS")).sum();
-    Ok(())
-}
-
 fn find<'a>(all: &'a [Figures], name: &str) -> &'a Figures {
     all.iter().find(|figures| figures.name == name).expect("each named contender is in the field")
 }
 
 /// Ratios are taken within each round, since the machine's speed drifts between rounds.
-fn targets(all: &[Figures], [beside_server, beside_module]: &[Vec<f64>; 2]) -> Vec<Target> {
+fn targets(all: &[Figures]) -> Vec<Target> {
     let rounds = |first, second| find(all, first).cpu.iter().zip(&find(all, second).cpu);
     let ratio = |first, second| quantile(&rounds(first, second).map(|(a, b)| a / b).collect::<Vec<_>>(), 0.5);
-    let added = |name: &str, new, known, checks: &[f64]| {
+    let added = |name: &str, new, known| {
+        let checks = &find(all, new).signature_check;
         let extra: Vec<f64> =
             rounds(new, known).zip(checks).map(|((new, known), check)| (new - known) / check).collect();
         let check = quantile(checks, 0.5);
@@ -194,8 +149,8 @@ fn targets(all: &[Figures], [beside_server, beside_module]: &[Vec<f64>; 2]) -> V
         ),
         Target::at_least("OPA against a known token", ratio(OPA, KNOWN), 10.0),
         Target::at_least("oauth2-proxy against our forward-auth", ratio(OAUTH2_PROXY, FORWARD_AUTH), 5.0),
-        added("to the server", NEVER_SEEN, KNOWN, beside_server),
-        added("to the module", MODULE_NEVER_SEEN, ENVOY_MODULE, beside_module),
+        added("to the server", NEVER_SEEN, KNOWN),
+        added("to the module", MODULE_NEVER_SEEN, ENVOY_MODULE),
         Target::at_most("A session cookie against a known token", ratio(SESSION, KNOWN), 1.3, " ×"),
         Target::at_most("An API key, one of 1,000, against a known token", ratio(API_KEY, KNOWN), 1.1, " ×"),
         Target::at_most(

@@ -10,6 +10,8 @@ pub struct Figures {
     pub name: &'static str,
     pub cpu: Vec<f64>,
     pub decision: Vec<f64>,
+    /// One bare check, timed after each turn of a contender that gets tokens never seen.
+    pub signature_check: Vec<f64>,
     pub p50: Vec<f64>,
     pub p99: Vec<f64>,
     pub megabytes: f64,
@@ -47,7 +49,7 @@ pub fn print(all: &[Figures], targets: &[Target]) {
     println!(
         "| Contender | CPU per request, µs | The decision alone, µs | p50, µs | p99, µs | Memory, MB |\n|---|--:|--:|--:|--:|--:|"
     );
-    for Figures { name, cpu, decision, p50, p99, megabytes } in all {
+    for Figures { name, cpu, decision, p50, p99, megabytes, .. } in all {
         println!(
             "| {name} | {} | {} | {} | {} | {megabytes:.0} |",
             spread(cpu, 1),
