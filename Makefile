@@ -78,8 +78,9 @@ bench: $(ENVOY) .tools/bin/opa .tools/bin/oauth2-proxy programs
 soak: $(ENVOY) programs system-peers
 	target/stock/examples/soak $(ARGS)
 
+# The example is built for its own package alone. The main one would bring its tests' features into the module.
 programs: module
-	cargo build --locked --release --lib --example idle
+	cargo build --locked --release --package portcullis-module --example idle
 	cargo build --locked --profile stock --package portcullis-bench --examples
 
 ## Each parser for SECONDS seconds. What it learns is kept in target/fuzz.
