@@ -59,7 +59,8 @@ impl ApiKeys {
                 "sub": format!("{USER_PREFIX}{name}"), "exp": checker.accept(&at.key("expires"), expires),
                 "groups": written.groups, "roles": written.roles, "scope": written.scopes, "attributes": written.attributes,
             });
-            let Ok(identity) = mapping.identity(serde_json::from_value(claims).unwrap_or_default()) else {
+            let claims = serde_json::from_value(claims).unwrap_or_default();
+            let Ok(identity) = mapping.identity(&crate::jwt::Payload::of(&claims)) else {
                 continue;
             };
             // A key with a fault keeps its name, so that the bindings which list it report nothing more.

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use serde_json::Value;
 
 use crate::config::{Checker, KeyPath, TextOrList};
-use crate::jwt::{Claims, scalar_text};
+use crate::jwt::{BorrowedValue, Claims, Json, Object, scalar_text};
 
 /// A claim's literal top-level name, else a path of segments.
 #[derive(Clone, PartialEq)]
@@ -35,23 +35,23 @@ impl ClaimName {
         written.map_or_else(|| default.into(), |written| Self::compile(written, at, checker))
     }
 
-    pub fn find<'a>(&self, claims: &'a Claims) -> Option<&'a Value> {
+    pub fn find<'a, O: Object>(&self, claims: &'a O) -> Option<&'a O::Value> {
         let by_path = || {
             let (first, rest) = self.segments.split_first()?;
-            rest.iter().try_fold(claims.get(first)?, |value, segment| value.get(segment))
+            rest.iter().try_fold(claims.member(first)?, |value, segment| value.member(segment))
         };
-        self.literal
-            .as_ref()
-            .and_then(|name| claims.get(name))
-            .or_else(by_path)
-            .filter(|value| !value.is_null())
+        let found = match &self.literal {
+            Some(name) if self.segments.len() == 1 => claims.member(name),
+            literal => literal.as_ref().and_then(|name| claims.member(name)).or_else(by_path),
+        };
+        found.filter(|value| !value.is_null())
     }
 
     /// Like `find`, but a path that meets a list goes on in each of its items.
-    pub fn find_all<'a>(&self, claims: &'a Claims) -> Option<Cow<'a, Value>> {
+    pub fn find_all<'a, O: Object>(&self, claims: &'a O) -> Option<Cow<'a, O::Value>> {
         self.find(claims).map(Cow::Borrowed).or_else(|| {
             let ((first, rest), mut found) = (self.segments.split_first()?, Vec::new());
-            collect(claims.get(first)?, rest, &mut found);
+            collect(claims.member(first)?, rest, &mut found);
             (!found.is_empty()).then(|| Cow::Owned(found.into()))
         })
     }
@@ -93,24 +93,25 @@ impl From<&str> for ClaimName {
 }
 
 /// The members at the end of the path, through every list on the way.
-fn collect(value: &Value, path: &[String], found: &mut Vec<Value>) {
-    match (value, path.split_first()) {
-        (Value::Array(items), _) => items.iter().for_each(|item| collect(item, path, found)),
-        (_, Some((first, rest))) => {
-            value.get(first).into_iter().for_each(|member| collect(member, rest, found))
+fn collect<J: Json>(value: &J, path: &[String], found: &mut Vec<J>) {
+    match (value.list(), path.split_first()) {
+        (Some(items), _) => items.iter().for_each(|item| collect(item, path, found)),
+        (None, Some((first, rest))) => {
+            value.member(first).into_iter().for_each(|member| collect(member, rest, found))
         }
-        (Value::Null, None) => {}
-        (_, None) => found.push(value.clone()),
+        (None, None) if value.is_null() => {}
+        (None, None) => found.push(value.clone()),
     }
 }
 
 /// A list's items, an object's keys, or one value alone. With `splits`, one text may be a packed list.
-pub fn items(value: Option<&Value>, splits: bool) -> Vec<String> {
+pub fn items(value: Option<&BorrowedValue<'_>>, splits: bool) -> Vec<String> {
     let mut items: Vec<String> = match value {
-        Some(Value::String(text)) if splits => unpack(text),
-        Some(Value::Array(list)) => list.iter().filter_map(scalar_text).map(String::from).collect(),
-        Some(Value::Object(members)) => members.keys().cloned().collect(),
-        single => single.and_then(scalar_text).map(String::from).into_iter().collect(),
+        None => return Vec::new(),
+        Some(BorrowedValue::Str(text)) if splits => unpack(text),
+        Some(BorrowedValue::Array(list)) => list.iter().filter_map(scalar_text).map(String::from).collect(),
+        Some(BorrowedValue::Object(members)) => members.keys().map(String::from).collect(),
+        Some(single) => scalar_text(single).map(String::from).into_iter().collect(),
     };
     items.retain(|item| !item.is_empty());
     items
@@ -157,7 +158,10 @@ mod tests {
         ] {
             let claims = Claims::from_iter([("g".into(), value)]);
             assert_eq!(
-                items(ClaimName::from(name).find_all(&claims).as_deref(), splits),
+                items(
+                    ClaimName::from(name).find_all(&crate::jwt::Payload::of(&claims).claims).as_deref(),
+                    splits
+                ),
                 expected,
                 "{claims:?}"
             );

@@ -7,92 +7,11 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::claim_name::{ClaimName, items};
+use super::template::Template;
 use super::{ClaimsRead, Identity, LoginEvent, Sketch};
 use crate::config::{Checker, KeyPath, TextOrList, model};
-use crate::jwt::{Claims, scalar_text, whole_seconds};
+use crate::jwt::{BorrowedClaims, BorrowedValue, Claims, Json, Object, Payload, scalar_text, whole_seconds};
 use crate::reply::{Denial, Reason};
-
-/// Text with `{claim}` in it. A bare claim name is a template of one part.
-struct Template(Vec<Part>);
-
-enum Part {
-    Text(String),
-    Claim(ClaimName),
-}
-
-impl Template {
-    fn compile(written: Option<&TextOrList>, default: &str, at: &KeyPath, checker: &mut Checker) -> Self {
-        match written {
-            Some(TextOrList::Text(text)) if text.contains(['{', '}']) => {
-                Self::parse(text).unwrap_or_else(|| {
-                    checker
-                        .error(at, "a template names each claim in braces: \"{given_name} {family_name}\"");
-                    Self(Vec::new())
-                })
-            }
-            _ => Self(vec![Part::Claim(ClaimName::or_default(written, default, at, checker))]),
-        }
-    }
-
-    fn parse(template: &str) -> Option<Self> {
-        let text = |text: &str| (!text.contains('}')).then(|| Part::Text(text.to_owned()));
-        let mut pieces = template.split('{');
-        let mut parts = vec![text(pieces.next()?)?];
-        for piece in pieces {
-            let (name, rest) = piece.split_once('}').filter(|(name, _)| !name.trim().is_empty())?;
-            parts.extend([Part::Claim(name.trim().into()), text(rest)?]);
-        }
-        Some(Self(parts))
-    }
-
-    fn claim_names(&self) -> impl Iterator<Item = &ClaimName> {
-        self.0.iter().filter_map(|part| if let Part::Claim(name) = part { Some(name) } else { None })
-    }
-
-    fn pieces<'a>(&'a self, claims: &'a Claims) -> impl Iterator<Item = Option<Cow<'a, str>>> {
-        self.0.iter().map(|part| match part {
-            Part::Text(text) => Some(text.into()),
-            Part::Claim(name) => name.find(claims).and_then(scalar_text).filter(|text| !text.is_empty()),
-        })
-    }
-
-    fn is_one_claim(&self) -> bool {
-        let has_text = self.0.iter().any(|part| matches!(part, Part::Text(text) if !text.is_empty()));
-        !has_text && self.claim_names().count() == 1
-    }
-
-    /// For values that rules test: `{tenant}/{sub}` without a tenant must not name another user.
-    fn fill_all(&self, claims: &Claims) -> Option<String> {
-        self.pieces(claims).collect()
-    }
-
-    /// Sets the claims that would fill the template with `text`, as far as its fixed parts allow.
-    fn unfill(&self, mut text: &str, claims: &mut Claims) {
-        let mut parts = self.0.iter().peekable();
-        while let Some(part) = parts.next() {
-            match (part, parts.peek()) {
-                (Part::Text(fixed), _) => text = text.strip_prefix(fixed.as_str()).unwrap_or(text),
-                (Part::Claim(name), next) => {
-                    let end = match next {
-                        Some(Part::Text(fixed)) if !fixed.is_empty() => text.find(fixed.as_str()),
-                        _ => None,
-                    };
-                    let (value, rest) = text.split_at(end.unwrap_or(text.len()));
-                    name.insert_into(claims, value.into());
-                    text = rest;
-                }
-            }
-        }
-    }
-
-    /// For display: someone with no family name still has a name.
-    fn fill_some(&self, claims: &Claims) -> Option<String> {
-        let has_claim =
-            self.0.iter().any(|part| matches!(part, Part::Claim(name) if name.find(claims).is_some()));
-        let text: String = self.pieces(claims).flatten().collect();
-        Some(text.trim().to_owned()).filter(|text| has_claim && !text.is_empty())
-    }
-}
 
 /// The claims by which Entra ID says that it left the groups out.
 pub const GROUP_POINTERS: [&str; 3] = ["_claim_names", "_claim_sources", "hasgroups"];
@@ -240,29 +159,34 @@ impl Mapping {
         scopes
     }
 
-    pub fn identity(&self, mut claims: Claims) -> Result<Identity, Denial> {
-        let believes_email = self.email_is_believed(&claims);
-        let has_unverified_email = !believes_email && self.email.fill_all(&claims).is_some();
-        if !believes_email {
-            self.remove_email(&mut claims)?;
+    pub fn identity(&self, payload: &Payload<'_>) -> Result<Identity, Denial> {
+        if self.email_is_believed(&payload.claims) {
+            return self.read(payload);
         }
-        let user = self.user.fill_all(&claims);
+        let (has_unverified_email, mut claims) =
+            (self.email.fill_all(&payload.claims).is_some(), payload.to_claims());
+        self.remove_email(&mut claims)?;
+        Ok(Identity { email: None, has_unverified_email, ..self.read(&Payload::of(&claims))? })
+    }
+
+    fn read(&self, payload: &Payload<'_>) -> Result<Identity, Denial> {
+        let claims = &payload.claims;
         let single =
-            |name: &ClaimName| name.find(&claims).filter(|value| value.is_string() || value.is_number());
-        let list = |value: Option<Cow<'_, Value>>| items(value.as_deref(), self.splits_lists);
-        let scopes = list(self.scopes.iter().find_map(|name| name.find_all(&claims)));
+            |name: &ClaimName| name.find(claims).filter(|value| value.is_string() || value.is_number());
+        let list = |value: Option<Cow<'_, BorrowedValue<'_>>>| items(value.as_deref(), self.splits_lists);
+        let scopes = list(self.scopes.iter().find_map(|name| name.find_all(claims)));
         Ok(Identity {
             issuer: self.issuer.clone(),
-            user: user.ok_or_else(|| {
+            user: self.user.fill_all(claims).ok_or_else(|| {
                 Reason::InvalidToken.because("the claim that names the user is missing or empty")
             })?,
-            email: self.email.fill_all(&claims).filter(|_| believes_email),
-            has_unverified_email,
+            email: self.email.fill_all(claims),
+            has_unverified_email: false,
             sources: self.sources.clone(),
-            name: self.name.fill_some(&claims),
-            groups: (!self.groups_were_left_out(&claims)).then(|| list(self.groups.find_all(&claims))),
+            name: self.name.fill_some(claims),
+            groups: (!self.groups_were_left_out(claims)).then(|| list(self.groups.find_all(claims))),
             has_partial_groups: false,
-            roles: list(self.roles.find_all(&claims)),
+            roles: list(self.roles.find_all(claims)),
             scopes: self.with_implied(
                 scopes
                     .iter()
@@ -271,18 +195,18 @@ impl Mapping {
                     .map(String::from)
                     .collect(),
             ),
-            login: LoginEvent::read(&claims),
+            login: LoginEvent::read(claims),
             confirmation: None,
             is_session: false,
-            attributes: self.attributes(&claims),
-            permissions: permissions(self.permissions.find(&claims)),
-            tenant: single(&self.tenant).cloned(),
-            authz_version: single(&self.authz_version).cloned(),
+            attributes: self.attributes(claims),
+            permissions: permissions(self.permissions.find(claims)),
+            tenant: single(&self.tenant).map(Value::from),
+            authz_version: single(&self.authz_version).map(Value::from),
             session_id: single(&self.session_id).and_then(scalar_text).map(String::from),
             ends_at: claims.get("exp").and_then(whole_seconds).unwrap_or(u64::MAX),
             issued_at: claims.get("iat").and_then(whole_seconds).unwrap_or(0).saturating_mul(1000),
             reported: 0.into(),
-            claims: crate::jwt::Packed::new(&claims),
+            claims: payload.pack(),
         })
     }
 
@@ -375,10 +299,10 @@ impl Mapping {
             .collect()
     }
 
-    fn email_is_believed(&self, claims: &Claims) -> bool {
+    fn email_is_believed(&self, claims: &BorrowedClaims<'_>) -> bool {
         match claims.get("email_verified") {
             _ if self.email_trust == EmailTrust::Always => true,
-            None | Some(Value::Null) => self.email_trust != EmailTrust::OnlyVerified,
+            None | Some(BorrowedValue::Null) => self.email_trust != EmailTrust::OnlyVerified,
             Some(flag) => {
                 scalar_text(flag).is_some_and(|flag| flag.eq_ignore_ascii_case("true") || flag == "1")
             }
@@ -392,7 +316,7 @@ impl Mapping {
         let mapped = self.email.claim_names().next().filter(|_| self.email.is_one_claim());
         for address in [&standard].into_iter().chain(mapped) {
             let names_user = self.user.claim_names().any(|name| name.segments == address.segments);
-            if names_user && address.find(claims).is_some() {
+            if names_user && address.find(&*claims).is_some() {
                 return Err(Reason::InvalidToken.because(
                     "the user is named by an e-mail address that the provider has not verified; verify it there, \
                      or set `trust_unverified_email` on the issuer if people cannot choose their own address",
@@ -407,11 +331,12 @@ impl Mapping {
     }
 
     /// Entra ID replaces a long list with a pointer to it, or in some flows with `hasgroups`.
-    pub fn groups_were_left_out(&self, claims: &Claims) -> bool {
-        let is_pointer = |name: &str| claims.get("_claim_names").and_then(|names| names.get(name)).is_some();
+    pub fn groups_were_left_out(&self, claims: &impl Object) -> bool {
+        let pointers = claims.member("_claim_names");
+        let is_pointer = |name: &str| pointers.and_then(|names| names.member(name)).is_some();
+        let has_groups = claims.member("hasgroups").and_then(Json::flag) == Some(true);
         is_pointer(self.groups.top_level())
-            || (self.groups.find_all(claims).is_none()
-                && (is_pointer("groups") || claims.get("hasgroups") == Some(&true.into())))
+            || ((is_pointer("groups") || has_groups) && self.groups.find_all(claims).is_none())
     }
 
     /// Puts the groups that were left out in place of the pointer to them.
@@ -422,27 +347,31 @@ impl Mapping {
 
     /// Takes the groups out again, and says so as Entra ID would.
     pub fn leave_out_groups(&self, claims: &mut Claims) -> Vec<String> {
-        let groups = items(self.groups.find_all(claims).as_deref(), self.splits_lists);
+        let groups = items(self.groups.find_all(&Payload::of(claims).claims).as_deref(), self.splits_lists);
         self.groups.remove_from(claims);
         claims.insert("hasgroups".into(), true.into());
         groups
     }
 
-    fn attributes(&self, claims: &Claims) -> Claims {
+    fn attributes(&self, claims: &BorrowedClaims<'_>) -> Claims {
         match &self.attributes {
             Some(mapped) => mapped
                 .iter()
-                .filter_map(|(name, claim)| Some((name.clone(), claim.find_all(claims)?.into_owned())))
+                .filter_map(|(name, claim)| Some((name.clone(), Value::from(&*claim.find_all(claims)?))))
                 .collect(),
-            None => claims.get("attributes").and_then(Value::as_object).cloned().unwrap_or_default(),
+            None => claims
+                .get("attributes")
+                .and_then(BorrowedValue::as_object)
+                .map(Claims::from)
+                .unwrap_or_default(),
         }
     }
 }
 
-fn permissions(claim: Option<&Value>) -> Vec<(String, Vec<String>)> {
-    let texts = |list: &Value| {
+fn permissions(claim: Option<&BorrowedValue<'_>>) -> Vec<(String, Vec<String>)> {
+    let Some(members) = claim.and_then(BorrowedValue::as_object) else { return Vec::new() };
+    let texts = |list: &BorrowedValue<'_>| {
         list.as_array()?.iter().map(|item| item.as_str().map(String::from)).collect::<Option<_>>()
     };
-    let members = claim.and_then(Value::as_object).into_iter().flatten();
-    members.filter_map(|(audience, list)| Some((audience.clone(), texts(list)?))).collect()
+    members.iter().filter_map(|(audience, list)| Some((audience.to_owned(), texts(list)?))).collect()
 }

@@ -3,11 +3,9 @@
 use std::sync::OnceLock;
 use std::time::SystemTime;
 
-use serde_json::Value;
-
 use super::dpop::{self, Proof};
 use crate::input::decode_leniently;
-use crate::jwt::PublicKey;
+use crate::jwt::{Json, PublicKey};
 use crate::reply::{Denial, Reason};
 use crate::request::Request;
 
@@ -22,11 +20,11 @@ pub struct Confirmation {
 }
 
 impl Confirmation {
-    pub(super) fn read(claim: &Value, is_ignored: bool) -> Result<Self, Denial> {
+    pub(super) fn read(claim: &impl Json, is_ignored: bool) -> Result<Self, Denial> {
         if is_ignored {
             return Ok(Self { is_ignored, ..Self::default() });
         }
-        let member = |name: &str| claim.get(name).map(|value| value.as_str().unwrap_or_default());
+        let member = |name: &str| claim.member(name).map(|value| value.text().unwrap_or_default());
         match (member("jkt"), member("x5t#S256")) {
             (None, None) => Err(Reason::InvalidToken.because(
                 "the token has a `cnf` with neither `jkt` nor `x5t#S256`, so it is bound in a way that cannot be checked; \

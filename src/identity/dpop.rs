@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::fingerprint;
 use crate::clock::since_epoch;
-use crate::jwt::{Claims, PublicKey, Unverified, whole_seconds};
+use crate::jwt::{Claims, Decoded, PublicKey, whole_seconds};
 use crate::request::{Request, path, split_url};
 
 pub const PROOF_HEADER: &str = "dpop";
@@ -38,14 +38,15 @@ pub(super) fn check(
     let text = lines.next().ok_or("the request has no `DPoP` header")?;
     require(lines.next().is_none() && !text.contains(','), "the request has more than one `DPoP` header")?;
     require(text.len() <= MAX_LENGTH, "it is larger than the limit of 8 KiB")?;
-    let proof =
-        Unverified::parse(text.trim_ascii()).map_err(|_| "it is not a signed JWT with a supported `alg`")?;
+    let unreadable = |_| "it is not a signed JWT with a supported `alg`";
+    let decoded = Decoded::new(text.trim_ascii()).map_err(unreadable)?;
+    let proof = decoded.parse().map_err(unreadable)?;
     let is_its_type = |typ: &str| typ.to_ascii_lowercase().trim_start_matches("application/") == "dpop+jwt";
     require(proof.header("typ").is_some_and(is_its_type), "its `typ` is not `dpop+jwt`")?;
-    let jwk = required_members(proof.embedded_key().ok_or("it has no `jwk`")?)?;
+    let jwk = required_members(&proof.embedded_key().ok_or("it has no `jwk`")?)?;
     require(digest(&jwk.to_string()) == thumbprint, "its `jwk` is not the key that the token is bound to")?;
 
-    let claim = |name: &str| proof.claims.get(name).and_then(Value::as_str).filter(|text| !text.is_empty());
+    let claim = |name: &str| proof.payload.claims.get(name)?.as_str().filter(|text| !text.is_empty());
     let jti = claim("jti").ok_or("it has no `jti`")?;
     require(claim("htm") == Some(request.method), "its `htm` is not the request's method")?;
     let claimed =
@@ -57,7 +58,7 @@ pub(super) fn check(
     )?;
     require(claim("ath") == Some(&digest(token)), "its `ath` is not the digest of the token")?;
     let (issued_at, now) = (
-        proof.claims.get("iat").and_then(whole_seconds).ok_or("it has no `iat`")?,
+        proof.payload.claims.get("iat").and_then(whole_seconds).ok_or("it has no `iat`")?,
         since_epoch(now).as_secs(),
     );
     require(issued_at.abs_diff(now) <= WINDOW, "its `iat` is more than a minute from now")?;

@@ -12,8 +12,8 @@ use super::introspection::Introspection;
 use super::{ClaimName, Confirmation, Identity, TokenLocation, issue_time};
 use crate::config::{Checker, KeyPath, model};
 use crate::jwt::{
-    Claims, Discovery, KeySet, KeySource, KeyStore, Location, ProviderClient, Unverified, Validity,
-    is_logout_token, is_symmetric,
+    BorrowedClaims, Claims, Decoded, Discovery, Json, KeySet, KeySource, KeyStore, Location, Payload,
+    ProviderClient, Unverified, Validity, is_logout_token, is_symmetric,
 };
 use crate::outbound::{self, HttpClient, Roots};
 use crate::reply::{Denial, Reason, clip};
@@ -152,7 +152,7 @@ impl Issuer {
         let until =
             now + self.introspection.as_ref().map_or(Duration::ZERO, |introspection| introspection.lifetime);
         let issued_at = |claimed| issue_time::of_token(token, claimed, now, self.written.clock_skew.0);
-        self.read(answer, Voucher::Introspection(until), true, issued_at)
+        self.read(&Payload::of(&answer), Voucher::Introspection(until), true, issued_at)
     }
 
     pub fn requires_token_type(&self) -> bool {
@@ -167,16 +167,16 @@ impl Issuer {
         self.remote.discovery(self.url()).await
     }
 
-    pub(super) async fn verify(&self, token: Unverified<'_>, now: SystemTime) -> Result<Verified, Denial> {
-        let key_generation = self.check_signature(&token).await?;
+    pub(super) async fn verify(&self, token: &Unverified<'_>, now: SystemTime) -> Result<Verified, Denial> {
+        let key_generation = self.check_signature(token).await?;
         // RFC 8725, section 2.8: a logout token has all that an ID token has, but lets nobody in.
-        if is_logout_token(&token.claims) {
+        if is_logout_token(&token.payload.claims) {
             return Err(invalid("the token is a logout token".into()));
         }
-        let has_required_type = self.has_required_type(token.header("typ"), &token.claims);
+        let has_required_type = self.has_required_type(token.header("typ"), &token.payload.claims);
         let issued_at =
             |claimed| issue_time::of_token(token.signed_text, claimed, now, self.written.clock_skew.0);
-        self.read(token.claims, Voucher::Keys(key_generation), has_required_type, issued_at)
+        self.read(&token.payload, Voucher::Keys(key_generation), has_required_type, issued_at)
     }
 
     /// The claims of a token that the provider sent to our login client. Not every kind has an `exp`, so the
@@ -187,7 +187,8 @@ impl Issuer {
         client_id: &str,
         now: SystemTime,
     ) -> Result<Claims, Denial> {
-        let token = Unverified::parse(token)?;
+        let decoded = Decoded::new(token)?;
+        let token = decoded.parse()?;
         if !self.is_called(token.issuer()) {
             return Err(invalid(format!(
                 "`iss` is {:?}; expected {:?}",
@@ -196,12 +197,12 @@ impl Issuer {
             )));
         }
         self.check_signature(&token).await?;
-        Validity::read_without_requiring_exp(&token.claims, token.claims.get("aud"))?.check(
+        Validity::read_without_requiring_exp(&token.payload.claims, token.payload.claims.get("aud"))?.check(
             &[client_id.to_owned()],
             now,
             self.written.clock_skew.0,
         )?;
-        Ok(token.claims)
+        Ok(token.payload.to_claims())
     }
 
     /// OpenID Connect Core 1.0, section 5.3.2. Older providers leave out `iss` and `aud`.
@@ -211,19 +212,20 @@ impl Issuer {
         client_id: &str,
         now: SystemTime,
     ) -> Result<Claims, Denial> {
-        let token = Unverified::parse(text)?;
+        let decoded = Decoded::new(text)?;
+        let token = decoded.parse()?;
         self.check_signature(&token).await?;
-        if token.claims.contains_key("iss") && !self.is_called(token.issuer()) {
+        if token.payload.claims.contains_key("iss") && !self.is_called(token.issuer()) {
             return Err(invalid("its `iss` is another issuer".into()));
         }
         let (mut validity, client) = (
-            Validity::read_without_requiring_exp(&token.claims, token.claims.get("aud"))?,
+            Validity::read_without_requiring_exp(&token.payload.claims, token.payload.claims.get("aud"))?,
             [client_id.to_owned()],
         );
-        if !token.claims.contains_key("aud") {
+        if !token.payload.claims.contains_key("aud") {
             validity.audiences = client.to_vec();
         }
-        validity.check(&client, now, self.clock_skew()).map(|()| token.claims)
+        validity.check(&client, now, self.clock_skew()).map(|()| token.payload.to_claims())
     }
 
     pub fn clock_skew(&self) -> Duration {
@@ -243,7 +245,7 @@ impl Issuer {
         if !claims.get("iss").and_then(Value::as_str).is_some_and(|iss| self.is_called(iss)) {
             return Err(invalid("the session is from another issuer".into()));
         }
-        self.mapping.identity(claims)
+        self.mapping.identity(&Payload::of(&claims))
     }
 
     async fn check_signature(&self, token: &Unverified<'_>) -> Result<u64, Denial> {
@@ -272,8 +274,9 @@ impl Issuer {
         };
         claims.entry("iat").or_insert(u32::MAX.into());
         let has_audience = self.audience_claim.find(&claims).is_some();
-        let has_required_type = !claims.contains_key("typ") || self.has_required_type(None, &claims);
-        let mut verified = self.read(claims, Voucher::Keys(0), has_required_type, issued_at)?;
+        let payload = Payload::of(&claims);
+        let has_required_type = !claims.contains_key("typ") || self.has_required_type(None, &payload.claims);
+        let mut verified = self.read(&payload, Voucher::Keys(0), has_required_type, issued_at)?;
         if !has_audience {
             verified.validity.audiences = audiences.to_vec();
         }
@@ -282,38 +285,37 @@ impl Issuer {
 
     fn read(
         &self,
-        claims: Claims,
+        payload: &Payload<'_>,
         vouched_by: Voucher,
         has_required_type: bool,
         issued_at: impl FnOnce(u64) -> u64,
     ) -> Result<Verified, Denial> {
+        let (claims, audience) = (&payload.claims, self.audience_claim.find(&payload.claims));
         let validity = match vouched_by {
-            Voucher::Keys(_) => Validity::read(&claims, self.audience_claim.find(&claims))?,
-            Voucher::Introspection(_) => {
-                Validity::read_without_requiring_exp(&claims, self.audience_claim.find(&claims))?
-            }
+            Voucher::Keys(_) => Validity::read(claims, audience)?,
+            Voucher::Introspection(_) => Validity::read_without_requiring_exp(claims, audience)?,
         };
         let bound_to = claims.get("cnf").filter(|claim| !claim.is_null());
         let confirmation =
             bound_to.map(|claim| Confirmation::read(claim, self.written.ignore_token_binding)).transpose()?;
-        let mut identity = self.mapping.identity(claims)?;
+        let mut identity = self.mapping.identity(payload)?;
         identity.confirmation = confirmation.map(Box::new);
         identity.issued_at = issued_at(identity.issued_at);
         let identity = Arc::new(identity);
         Ok(Verified { issuer_id: self.id, identity, vouched_by, has_required_type, validity })
     }
 
-    fn has_required_type(&self, header: Option<&str>, claims: &Claims) -> bool {
+    fn has_required_type(&self, header: Option<&str>, claims: &BorrowedClaims<'_>) -> bool {
         // The header is a media type: its case does not count, nor does `application/` (RFC 7515, 4.1.9).
         let media_type = |text: &str| text.to_ascii_lowercase().trim_start_matches("application/").to_owned();
         // Keycloak's access tokens have `typ: DPoP` in place of `Bearer` when they are bound to a key.
         let is_proved = || {
             !self.written.ignore_token_binding
-                && claims.get("cnf").is_some_and(|cnf| cnf.get("jkt").is_some())
+                && claims.get("cnf").is_some_and(|cnf| cnf.member("jkt").is_some())
         };
         self.written.token_type.as_deref().is_none_or(|required| {
             header.map(media_type) == Some(media_type(required))
-                || claims.get("typ").is_some_and(|typ| {
+                || claims.get("typ").and_then(Json::text).is_some_and(|typ| {
                     typ == required || (required == "Bearer" && typ == "DPoP" && is_proved())
                 })
         })

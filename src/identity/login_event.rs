@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use super::Identity;
 use super::claim_name::items;
 use crate::clock::since_epoch;
-use crate::jwt::{Claims, scalar_text, whole_seconds};
+use crate::jwt::{BorrowedClaims, scalar_text, whole_seconds};
 use crate::reply::StepUp;
 
 pub const LOGIN_CLAIMS: [&str; 3] = ["acr", "amr", "auth_time"];
@@ -21,7 +21,7 @@ pub struct LoginEvent {
 }
 
 impl LoginEvent {
-    pub(super) fn read(claims: &Claims) -> Self {
+    pub(super) fn read(claims: &BorrowedClaims<'_>) -> Self {
         Self {
             acr: claims.get("acr").and_then(scalar_text).map(String::from),
             amr: items(claims.get("amr").filter(|amr| !amr.is_object()), false),

@@ -16,6 +16,7 @@ mod login_event;
 mod replay;
 mod resources;
 mod sketch;
+mod template;
 mod trust;
 
 use std::sync::Arc;

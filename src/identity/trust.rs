@@ -10,7 +10,7 @@ use super::{ApiKeys, FoundTokens, Identity, Issuer, Issuers, ResourceIdentifiers
 use super::{TokenCache, fingerprint};
 use crate::authorization::{BEARER, DPOP};
 use crate::config::{Checker, KeyPath, closest, model};
-use crate::jwt::{Claims, Unverified, check_length, claimed_issuer, looks_like_jwt};
+use crate::jwt::{Claims, Decoded, Unverified, check_length, claimed_issuer, looks_like_jwt};
 use crate::reply::{Denial, Reason, clip};
 use crate::request::{Networks, Request, query};
 
@@ -178,14 +178,11 @@ impl TrustedIssuers {
             let remember = move |verified| cache.add(key, "", verified);
             return admit(&*Box::pin(introspection.ask(issuer, (token, key), address, remember)).await?);
         }
-        let mut parsed = None;
-        let claimed;
+        let decoded = known.is_none().then(|| Decoded::new(token)).transpose()?;
+        let parsed = decoded.as_ref().map(Decoded::parse).transpose()?;
         let iss = match &known {
             Some(known) => &known.iss,
-            None => {
-                claimed = parsed.insert(Box::new(Unverified::parse(token)?)).issuer().to_owned();
-                &claimed
-            }
+            None => parsed.as_ref().map_or("", Unverified::issuer),
         };
         let mut refusal = None;
         for issuer in
@@ -199,10 +196,14 @@ impl TrustedIssuers {
             let outcome = match cached {
                 Some(verified) => admit(verified),
                 None => {
-                    let parsed =
-                        parsed.take().map_or_else(|| Unverified::parse(token), |parsed| Ok(*parsed))?;
+                    let verify = async {
+                        match &parsed {
+                            Some(parsed) => issuer.verify(parsed, now).await,
+                            None => issuer.verify(&Decoded::new(token)?.parse()?, now).await,
+                        }
+                    };
                     // Boxed, so that the future of a known token stays small.
-                    Box::pin(issuer.verify(parsed, now)).await.map(Arc::new).and_then(|verified| {
+                    Box::pin(verify).await.map(Arc::new).and_then(|verified| {
                         cache.add(key, iss, verified.clone());
                         admit(&verified)
                     })

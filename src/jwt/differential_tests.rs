@@ -16,7 +16,7 @@ use jwt_simple::prelude::{
 };
 use serde_json::{Value, json};
 
-use super::{KeySet, Unverified, Validity};
+use super::{Decoded, KeySet, Validity};
 
 const SECRET: &[u8; 64] = &[7; 64];
 
@@ -139,8 +139,9 @@ impl Trial {
     }
 
     fn we_accept(&self, token: &str) -> bool {
-        let Ok(token) = Unverified::parse(token) else { return false };
-        let validity = Validity::read(&token.claims, token.claims.get("aud"));
+        let Ok(decoded) = Decoded::new(token) else { return false };
+        let Ok(token) = decoded.parse() else { return false };
+        let validity = Validity::read(&token.payload.claims, token.payload.claims.get("aud"));
         self.keys.verify(&token).is_ok()
             && validity
                 .and_then(|validity| validity.check(&["app".into()], crate::clock::now(), Duration::ZERO))

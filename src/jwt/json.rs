@@ -1,13 +1,13 @@
 //! JSON from outside, with its nesting bounded.
 
 use std::borrow::Cow;
-use std::sync::OnceLock;
+use std::fmt::Display;
 
 use serde_json::Value;
 
-use super::Claims;
+use super::{BorrowedClaims, BorrowedValue, Claims};
 
-const MAX_DEPTH: usize = 64;
+pub(super) const MAX_DEPTH: usize = 64;
 
 /// The error completes a sentence such as "the payload …", and quotes nothing of the input.
 pub fn parse_object(bytes: &[u8]) -> Result<Claims, &'static str> {
@@ -30,52 +30,72 @@ fn depth(value: &Value) -> usize {
     }
 }
 
-/// Claims as one piece of text, which is much cheaper to keep and to free than a tree. Only scripts,
-/// `claim_headers` and some revocations need the tree again.
-pub struct Packed {
-    text: Box<[u8]>,
-    tree: OnceLock<Claims>,
-    /// Roughly the memory that the tree takes.
-    pub weight: usize,
-}
-
-impl Packed {
-    pub fn new(claims: &Claims) -> Self {
-        let mut text = Vec::with_capacity(1024);
-        serde_json::to_writer(&mut text, claims).ok();
-        Self { text: text.as_slice().into(), tree: OnceLock::new(), weight: weight(claims) }
-    }
-
-    pub fn unpacked(&self) -> &Claims {
-        self.tree.get_or_init(|| serde_json::from_slice(&self.text).unwrap_or_default())
-    }
-}
-
-fn weight(claims: &Claims) -> usize {
-    claims.iter().map(|(name, value)| 80 + name.len() + value_weight(value)).sum()
-}
-
-fn value_weight(value: &Value) -> usize {
-    size_of::<Value>()
-        + match value {
-            Value::String(text) => text.len() + 8,
-            Value::Array(items) => items.iter().map(value_weight).sum(),
-            Value::Object(members) => weight(members),
-            _ => 0,
-        }
-}
-
 /// A NumericDate may have a fraction, which is dropped.
 #[expect(clippy::cast_possible_truncation, reason = "the cast saturates")]
-pub fn whole_seconds(time: &Value) -> Option<u64> {
-    time.as_f64().map(|seconds| seconds as u64)
+pub fn whole_seconds(time: &impl Json) -> Option<u64> {
+    time.number().map(|seconds| seconds as u64)
 }
 
 /// A string, number or boolean as text.
-pub fn scalar_text(value: &Value) -> Option<Cow<'_, str>> {
-    match value {
-        Value::String(text) => Some(text.into()),
-        Value::Number(_) | Value::Bool(_) => Some(value.to_string().into()),
-        _ => None,
+pub fn scalar_text(value: &impl Json) -> Option<Cow<'_, str>> {
+    match value.text() {
+        Some(text) => Some(text.into()),
+        None => (value.number().is_some() || value.flag().is_some()).then(|| value.to_string().into()),
     }
 }
+
+/// A JSON value, which either owns its text or borrows it from a token.
+pub trait Json: Clone + Display + From<Vec<Self>> {
+    fn is_null(&self) -> bool;
+    fn is_object(&self) -> bool;
+    fn flag(&self) -> Option<bool>;
+    fn number(&self) -> Option<f64>;
+    fn text(&self) -> Option<&str>;
+    fn list(&self) -> Option<&[Self]>;
+    fn member(&self, name: &str) -> Option<&Self>;
+}
+
+/// A JSON object of either kind.
+pub trait Object {
+    type Value: Json;
+    fn member(&self, name: &str) -> Option<&Self::Value>;
+}
+
+/// The two crates give their methods the same names.
+macro_rules! implement_json {
+    ($value:ty, $object:ty $(, $lifetime:lifetime)?) => {
+        impl$(<$lifetime>)? Json for $value {
+            fn is_null(&self) -> bool {
+                Self::is_null(self)
+            }
+            fn is_object(&self) -> bool {
+                Self::is_object(self)
+            }
+            fn flag(&self) -> Option<bool> {
+                self.as_bool()
+            }
+            fn number(&self) -> Option<f64> {
+                self.as_f64()
+            }
+            fn text(&self) -> Option<&str> {
+                self.as_str()
+            }
+            fn list(&self) -> Option<&[Self]> {
+                self.as_array().map(|items| &items[..])
+            }
+            fn member(&self, name: &str) -> Option<&Self> {
+                self.as_object()?.get(name)
+            }
+        }
+
+        impl$(<$lifetime>)? Object for $object {
+            type Value = $value;
+            fn member(&self, name: &str) -> Option<&$value> {
+                self.get(name)
+            }
+        }
+    };
+}
+
+implement_json!(Value, Claims);
+implement_json!(BorrowedValue<'a>, BorrowedClaims<'a>, 'a);

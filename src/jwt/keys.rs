@@ -103,7 +103,7 @@ impl KeySet {
             Self::Secret(keys) => keys
                 .iter()
                 .find(|(algorithm, _)| *algorithm == token.algorithm)
-                .and_then(|(_, key)| hmac::verify(key, token.signed_text.as_bytes(), &token.signature).ok())
+                .and_then(|(_, key)| hmac::verify(key, token.signed_text.as_bytes(), token.signature).ok())
                 .ok_or(Mismatch::BadSignature),
         }
     }
@@ -111,16 +111,18 @@ impl KeySet {
 
 fn verify_with_public(keys: &[PublicKey], token: &Unverified<'_>) -> Result<(), Mismatch> {
     let signed = |verifier: &ParsedPublicKey| {
-        verifier.verify_sig(token.signed_text.as_bytes(), &token.signature).is_ok()
+        verifier.verify_sig(token.signed_text.as_bytes(), token.signature).is_ok()
     };
     let (kid, x5t) = (token.header("kid"), token.header("x5t"));
-    let mut named: Vec<&PublicKey> =
-        keys.iter().filter(|key| kid.is_some() && key.kid.as_deref() == kid).collect();
-    if named.is_empty() {
-        named.extend(keys.iter().filter(|key| x5t.is_some() && key.x5t.as_deref() == x5t));
-    }
-    if !named.is_empty() {
-        let is_good = named.iter().filter_map(|key| key.verifier(token.algorithm)).any(signed);
+    let has_kid = |key: &PublicKey| kid.is_some() && key.kid.as_deref() == kid;
+    let is_by_kid = keys.iter().any(has_kid);
+    let is_named = |key: &&PublicKey| match is_by_kid {
+        true => has_kid(key),
+        false => x5t.is_some() && key.x5t.as_deref() == x5t,
+    };
+    let mut named = keys.iter().filter(is_named).peekable();
+    if named.peek().is_some() {
+        let is_good = named.filter_map(|key| key.verifier(token.algorithm)).any(signed);
         return if is_good { Ok(()) } else { Err(Mismatch::BadSignature) };
     }
     // A token that names a key is never checked against a key of another name.
@@ -136,7 +138,7 @@ fn verify_with_public(keys: &[PublicKey], token: &Unverified<'_>) -> Result<(), 
 impl PublicKey {
     pub fn has_signed(&self, token: &Unverified<'_>) -> bool {
         self.verifier(token.algorithm)
-            .is_some_and(|key| key.verify_sig(token.signed_text.as_bytes(), &token.signature).is_ok())
+            .is_some_and(|key| key.verify_sig(token.signed_text.as_bytes(), token.signature).is_ok())
     }
 
     pub fn parse(jwk: &Value) -> Result<Self, &'static str> {

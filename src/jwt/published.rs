@@ -8,7 +8,7 @@ use url::Url;
 use super::Claims;
 use super::key_source::{KeySource, Location, ProviderClient};
 use super::key_store::KeyStore;
-use super::token::Unverified;
+use super::token::Decoded;
 use crate::outbound::HttpClient;
 use crate::reply::{Denial, Reason};
 
@@ -25,11 +25,12 @@ impl PublishedKeys {
 
     /// The `typ` header and the claims of a token that one of the keys signed.
     pub async fn open(&self, token: &str) -> Result<(Option<String>, Claims), Denial> {
-        let token = Unverified::parse(token)?;
+        let decoded = Decoded::new(token)?;
+        let token = decoded.parse()?;
         if token.header("kid").is_none() {
             return Err(Reason::InvalidToken.because("the token has no `kid`"));
         }
         self.0.check_signature(&token).await?;
-        Ok((token.header("typ").map(String::from), token.claims))
+        Ok((token.header("typ").map(String::from), token.payload.to_claims()))
     }
 }

@@ -3,10 +3,11 @@
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use base64::{Engine, alphabet};
 use serde::Deserialize;
+use serde::de::value::StrDeserializer;
 use serde_json::Value;
 
 use super::Algorithm;
-use super::{Claims, json};
+use super::{BorrowedClaims, Claims, Json, Payload};
 use crate::reply::{Denial, Reason};
 
 const MAX_LENGTH: usize = 32 << 10;
@@ -17,57 +18,83 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
-pub struct Unverified<'a> {
-    pub algorithm: Algorithm,
-    header: Claims,
-    pub claims: Claims,
-    pub signed_text: &'a str,
-    pub signature: Vec<u8>,
+/// A token's three parts as bytes, from which an [`Unverified`] borrows.
+pub struct Decoded<'a> {
+    signed_text: &'a str,
+    bytes: Vec<u8>,
+    header_length: usize,
+    signature_start: usize,
 }
 
-impl<'a> Unverified<'a> {
-    pub fn parse(token: &'a str) -> Result<Self, Denial> {
+pub struct Unverified<'a> {
+    pub algorithm: Algorithm,
+    header: BorrowedClaims<'a>,
+    pub payload: Payload<'a>,
+    pub signed_text: &'a str,
+    pub signature: &'a [u8],
+}
+
+impl<'a> Decoded<'a> {
+    pub fn new(token: &'a str) -> Result<Self, Denial> {
         check_length(token)?;
-        let invalid = |cause| Reason::InvalidToken.because(cause);
-        let mut parts = token.split('.');
-        let (Some(header), Some(payload), Some(signature), None) =
-            (parts.next(), parts.next(), parts.next(), parts.next())
-        else {
-            return Err(invalid("the token is not a signed JWT of three parts"));
+        let (signed_text, signature) = token.rsplit_once('.').unwrap_or_default();
+        let (header, payload) = signed_text
+            .split_once('.')
+            .filter(|(_, payload)| !payload.contains('.'))
+            .ok_or_else(|| invalid("the token is not a signed JWT of three parts"))?;
+        let mut bytes = Vec::with_capacity(token.len());
+        let mut decode = |part: &str, fault| match BASE64.decode_vec(part, &mut bytes) {
+            Ok(()) => Ok(bytes.len()),
+            Err(_) => Err(invalid(fault)),
         };
-        let header = decode_part("header", header)?;
+        let header_length = decode(header, "the token's header is not base64url")?;
+        let signature_start = decode(payload, "the token's payload is not base64url")?;
+        decode(signature, "the signature is not base64url")?;
+        Ok(Self { signed_text, bytes, header_length, signature_start })
+    }
+
+    pub fn parse(&self) -> Result<Unverified<'_>, Denial> {
+        let (objects, signature) = self.bytes.split_at_checked(self.signature_start).unwrap_or_default();
+        let (header, payload) = objects.split_at_checked(self.header_length).unwrap_or_default();
+        let header = parse_part("header", header)?.claims;
         if header.contains_key("crit") {
             return Err(invalid("the token has a `crit` header"));
         }
         if header.get("kid").is_some_and(|kid| !kid.is_string() && !kid.is_null()) {
             return Err(invalid("the token's `kid` is not a string"));
         }
-        Ok(Self {
+        Ok(Unverified {
             algorithm: algorithm(header.get("alg"))
                 .ok_or_else(|| invalid("the token's `alg` is not supported"))?,
             header,
-            claims: decode_part("payload", payload)?,
-            signed_text: token.rsplit_once('.').map_or("", |(signed_text, _)| signed_text),
-            signature: BASE64.decode(signature).map_err(|_| invalid("the signature is not base64url"))?,
+            payload: parse_part("payload", payload)?,
+            signed_text: self.signed_text,
+            signature,
         })
     }
+}
 
+impl Unverified<'_> {
     pub fn header(&self, name: &str) -> Option<&str> {
         self.header.get(name)?.as_str()
     }
 
     /// The key that a DPoP proof brings along. Nothing vouches for it.
-    pub fn embedded_key(&self) -> Option<&Claims> {
-        self.header.get("jwk")?.as_object()
+    pub fn embedded_key(&self) -> Option<Claims> {
+        self.header.get("jwk")?.as_object().map(Claims::from)
     }
 
     pub fn issuer(&self) -> &str {
-        self.claims.get("iss").and_then(Value::as_str).unwrap_or_default()
+        self.payload.claims.get("iss").and_then(Json::text).unwrap_or_default()
     }
 }
 
-pub fn algorithm(name: Option<&Value>) -> Option<Algorithm> {
-    name.filter(|name| name.is_string()).and_then(|name| Algorithm::deserialize(name).ok())
+fn invalid(cause: &'static str) -> Denial {
+    Reason::InvalidToken.because(cause)
+}
+
+pub fn algorithm(name: Option<&impl Json>) -> Option<Algorithm> {
+    Algorithm::deserialize(StrDeserializer::<serde::de::value::Error>::new(name?.text()?)).ok()
 }
 
 /// Whether it has three parts, of which the first starts like a JSON object. It may be broken in any other way.
@@ -84,10 +111,8 @@ pub fn check_length(token: &str) -> Result<(), Denial> {
     Ok(())
 }
 
-fn decode_part(name: &str, part: &str) -> Result<Claims, Denial> {
-    let bytes = BASE64.decode(part).map_err(|_| "is not base64url");
-    let parsed = bytes.and_then(|bytes| json::parse_object(&bytes));
-    parsed.map_err(|fault| Reason::InvalidToken.because(format!("the token's {name} {fault}")))
+fn parse_part<'a>(name: &str, bytes: &'a [u8]) -> Result<Payload<'a>, Denial> {
+    Payload::parse(bytes).map_err(|fault| Reason::InvalidToken.because(format!("the token's {name} {fault}")))
 }
 
 /// The `iss` of anything that a backend might take for a JWT, however broken it is otherwise.

@@ -2,12 +2,11 @@
 
 use std::time::{Duration, SystemTime};
 
-use serde_json::Value;
-
-use super::Claims;
+use super::{Json, Object};
 use crate::clock::since_epoch;
 use crate::reply::{Denial, Reason, clip};
 
+#[derive(Clone)]
 pub struct Validity {
     pub audiences: Vec<String>,
     expires: f64,
@@ -15,22 +14,23 @@ pub struct Validity {
 }
 
 impl Validity {
-    pub fn read(claims: &Claims, audience: Option<&Value>) -> Result<Self, Denial> {
-        if !claims.contains_key("exp") {
+    pub fn read<O: Object>(claims: &O, audience: Option<&O::Value>) -> Result<Self, Denial> {
+        if claims.member("exp").is_none() {
             return Err(Reason::InvalidToken.because("the token has no `exp`"));
         }
         Self::read_without_requiring_exp(claims, audience)
     }
 
-    pub fn read_without_requiring_exp(claims: &Claims, audience: Option<&Value>) -> Result<Self, Denial> {
+    pub fn read_without_requiring_exp<O: Object>(
+        claims: &O,
+        audience: Option<&O::Value>,
+    ) -> Result<Self, Denial> {
         let time = |name: &str| {
             let not_a_number = || Reason::InvalidToken.because(format!("`{name}` is not a number"));
-            claims.get(name).map(|value| value.as_f64().ok_or_else(not_a_number)).transpose()
+            claims.member(name).map(|value| value.number().ok_or_else(not_a_number)).transpose()
         };
-        let audiences = match audience {
-            Some(Value::Array(list)) => list.iter().filter_map(Value::as_str).map(String::from).collect(),
-            single => single.and_then(Value::as_str).map(String::from).into_iter().collect(),
-        };
+        let listed = audience.map_or(&[][..], |value| value.list().unwrap_or(std::slice::from_ref(value)));
+        let audiences = listed.iter().filter_map(Json::text).map(String::from).collect();
         Ok(Self { audiences, expires: time("exp")?.unwrap_or(f64::INFINITY), not_before: time("nbf")? })
     }
 
@@ -54,7 +54,7 @@ impl Validity {
 }
 
 /// OpenID Connect Back-Channel Logout 1.0, section 2.4.
-pub fn is_logout_token(claims: &Claims) -> bool {
+pub fn is_logout_token(claims: &impl Object) -> bool {
     const EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
-    claims.get("events").and_then(|events| events.get(EVENT)).is_some_and(Value::is_object)
+    claims.member("events").and_then(|events| events.member(EVENT)).is_some_and(Json::is_object)
 }

@@ -11,7 +11,7 @@ use super::{Provider, proto};
 use crate::clock::millis;
 use crate::config::model::ForwardToken;
 use crate::identity::GROUP_POINTERS;
-use crate::jwt::{Claims, Unverified, parse_object, whole_seconds};
+use crate::jwt::{Claims, Decoded, parse_object, whole_seconds};
 
 /// Claims that nothing reads are kept up to this many bytes together, so that a new rule rarely needs a new login.
 const ROOM_FOR_UNREAD_CLAIMS: usize = 2 << 10;
@@ -112,5 +112,6 @@ impl Provider {
 
 /// `None` for a token that is no JWT.
 fn end_of(token: &str) -> Option<u64> {
-    Some(whole_seconds(Unverified::parse(token).ok()?.claims.get("exp")?)?.saturating_mul(1000))
+    let decoded = Decoded::new(token).ok()?;
+    Some(whole_seconds(decoded.parse().ok()?.payload.claims.get("exp")?)?.saturating_mul(1000))
 }

@@ -76,7 +76,7 @@ impl GitHub {
         if claims.get("iss").is_none_or(|iss| iss != self.web.as_str()) {
             return Err(Reason::InvalidToken.because("the session is from another provider"));
         }
-        self.mapping.identity(claims)
+        self.mapping.identity(&crate::jwt::Payload::of(&claims))
     }
 
     pub async fn exchange(
