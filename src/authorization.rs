@@ -17,8 +17,8 @@ pub fn bearer_token(headers: &HeaderMap) -> Option<&str> {
 pub fn after_prefix<'a>(value: &'a str, prefix: &str) -> Option<&'a str> {
     let word = prefix.trim_ascii_end();
     let (head, rest) = value.split_at_checked(word.len())?;
-    let is_separated = word.len() == prefix.len() || rest.starts_with([' ', '\t']);
-    (head.eq_ignore_ascii_case(word) && is_separated).then(|| rest.trim_ascii_start())
+    let is_separated = word.len() == prefix.len() || matches!(rest.as_bytes(), [b' ' | b'\t', ..]);
+    (crate::text::is_same_name(head, word) && is_separated).then(|| rest.trim_ascii_start())
 }
 
 #[cfg(test)]

@@ -161,14 +161,14 @@ fn decide(method: &str, authority: &str, target: &str, headers: &[(&str, &str)])
 fn decide_request(request: &Request<'_>) -> bool {
     let (now, mode) = (crate::clock::now(), Mode::DryRun(None));
     let decision = RUNTIME.block_on(gate::decide(Input { snapshot: &SNAPSHOT, request, now, mode }));
-    let headers = match &decision.verdict {
+    let headers: Vec<(&str, &str)> = match &decision.verdict {
         Verdict::Allow(allowed) => {
-            let changes = allowed.changes();
-            let cookies: Vec<_> =
-                changes.cookies.iter().map(|line| ("set-cookie".into(), line.into())).collect();
-            [&changes.set[..], &changes.for_client, &cookies].concat()
+            let cookies = allowed.changes().cookies.iter().map(|line| ("set-cookie", &**line));
+            allowed.changes().lines().chain(cookies).collect()
         }
-        Verdict::Respond(response) => response.headers.clone(),
+        Verdict::Respond(response) => {
+            response.headers.iter().map(|(name, value)| (&**name, &**value)).collect()
+        }
     };
     assert!(
         headers.iter().all(|(_, value)| !value.contains(|letter: char| letter.is_ascii_control())),

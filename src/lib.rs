@@ -23,6 +23,7 @@ mod input;
 mod jwt;
 mod outbound;
 mod reply;
+mod text;
 mod waiting;
 
 #[cfg(feature = "server")]

@@ -9,9 +9,10 @@ pub struct Answer {
     /// The status and the body for the client. `None` if the request may go on.
     pub response: Option<(u16, String)>,
     /// Every name and value, end to end.
-    text: String,
-    /// Each change, and where its name and its value end in `text`.
-    changes: Vec<(Change, usize, usize)>,
+    text: Vec<u8>,
+    /// Each change, with where in `text` its name starts, its value starts, and that ends.
+    changes: Vec<(Change, [usize; 3])>,
+    pub changes_response: bool,
 }
 
 /// As Envoy's stats count decisions.
@@ -46,7 +47,8 @@ impl Answer {
         let mut answer = Self {
             outcome,
             response: None,
-            text: String::with_capacity(384),
+            changes_response: false,
+            text: Vec::with_capacity(384),
             changes: Vec::with_capacity(12),
         };
         decision.metadata().for_each(|(name, value)| answer.push(Change::Metadata, name, value));
@@ -93,33 +95,32 @@ impl Answer {
         Self::new(decision, &Request::default())
     }
 
+    #[inline(never)]
     fn push(&mut self, change: Change, name: &str, value: &str) {
-        self.text.extend([name, value]);
-        self.changes.push((change, self.text.len() - value.len(), self.text.len()));
+        let start = self.text.len();
+        self.text.extend_from_slice(name.as_bytes());
+        self.text.extend_from_slice(value.as_bytes());
+        self.changes.push((change, [start, start + name.len(), self.text.len()]));
+        self.changes_response |= !matches!(change, Change::Metadata | Change::SetOnRequest);
     }
 
     /// The names and values of one kind of change, in order.
-    pub fn changes(&self, wanted: Change) -> impl Iterator<Item = (&str, &str)> {
-        let starts = [0].into_iter().chain(self.changes.iter().map(|(.., end)| *end));
-        let of_kind = starts.zip(&self.changes).filter(move |(_, (change, ..))| *change == wanted);
-        of_kind.filter_map(|(start, &(_, middle, end))| {
+    pub fn changes(&self, wanted: Change) -> impl Iterator<Item = (&[u8], &[u8])> {
+        let of_kind = self.changes.iter().filter(move |(change, _)| *change == wanted);
+        of_kind.filter_map(|&(_, [start, middle, end])| {
             Some((self.text.get(start..middle)?, self.text.get(middle..end)?))
         })
-    }
-
-    pub fn changes_response(&self) -> bool {
-        self.changes.iter().any(|(change, ..)| !matches!(change, Change::Metadata | Change::SetOnRequest))
     }
 }
 
 /// Envoy checks nothing that a module sets, and would hand a line break on to the client. `ext_authz` has
 /// `validate_mutations` for this.
 pub(super) fn refuse_broken_headers(decision: &mut Decision<'_>, request: &Request<'_>) {
-    let is_broken = |value: &str| value.bytes().any(|byte| matches!(byte, b'\r' | b'\n' | 0));
+    let is_broken = |value: &str| memchr::memchr3(b'\r', b'\n', 0, value.as_bytes()).is_some();
     let has_one = match &decision.verdict {
         Verdict::Allow(allowed) => {
             let changes = allowed.changes();
-            changes.set.iter().chain(&changes.for_client).any(|(_, value)| is_broken(value))
+            changes.lines().any(|(_, value)| is_broken(value))
                 || changes.cookies.iter().any(|line| is_broken(line))
         }
         Verdict::Respond(response) => response.headers.iter().any(|(_, value)| is_broken(value)),

@@ -15,6 +15,8 @@ pub use answer::{Answer, Change, Outcome};
 pub use engines::{open, stop_all, validate};
 pub use question::{Question, RouteSettings};
 
+pub use crate::request::{HeaderLine, header_line};
+
 use crate::gate::Gate;
 use crate::waiting::without_waiting;
 
@@ -32,7 +34,7 @@ pub struct Pending {
 impl Decider {
     /// How much of the request's body its decision reads, if any.
     pub fn body_limit(&self, question: &Question<'_>) -> Option<u64> {
-        question.read(|request| self.gate.body_limit(&request))
+        self.gate.body_limit(&question.request())
     }
 
     /// Decides on this thread. `None` if that would mean waiting, or running a script.
@@ -44,13 +46,13 @@ impl Decider {
     /// `deliver` is called once, from any thread. It gets a refusal if the decision panics or is given up.
     pub fn answer_later(
         &self,
-        question: Question<'_>,
+        question: &Question<'_>,
         deliver: impl FnOnce(Answer) + Send + 'static,
     ) -> Pending {
-        let (gate, question, mut delivery) =
-            (self.gate.clone(), question.into_owned(), Delivery(Some(deliver)));
+        let (gate, question, mut delivery) = (self.gate.clone(), question.keep(), Delivery(Some(deliver)));
         let task = self.runtime.spawn(async move {
-            let answer = answer(&gate, &question).await;
+            let lines = question.lines();
+            let answer = answer(&gate, &question.with(&lines)).await;
             delivery.send(|| answer);
         });
         Pending { _task: AbortOnDropHandle::new(task) }
@@ -58,8 +60,7 @@ impl Decider {
 }
 
 async fn answer(gate: &Gate, question: &Question<'_>) -> Answer {
-    let line = question.request_line();
-    let request = question.request(&line);
+    let request = question.request();
     let check = |decision: &mut crate::gate::Decision<'_>| answer::refuse_broken_headers(decision, &request);
     gate.answer_adapted(&request, check, |decision| Answer::new(decision, &request)).await
 }

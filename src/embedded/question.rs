@@ -1,29 +1,25 @@
 //! Envoy's request, as its ABI shows it.
 
-use std::borrow::Cow;
-
 use serde::Deserialize;
 
-use crate::request::{Certificate, Peers, ProxyLimits, Request, lossy_text};
+use crate::request::{Certificate, HeaderLine, Headers, Peers, ProxyLimits, Request};
 
-type Bytes<'a> = Cow<'a, [u8]>;
-
-/// It borrows from Envoy, until a decision has to leave the worker. Empty text stands for what is absent.
-#[derive(Default)]
+/// It borrows from Envoy. Empty text stands for what is absent.
+#[derive(Clone, Copy, Default)]
 pub struct Question<'a> {
     /// With the pseudo-headers, and with the names in lower case.
-    pub headers: Vec<(Bytes<'a>, Bytes<'a>)>,
+    pub headers: &'a [HeaderLine<'a>],
     /// The socket's peer, with its port.
-    pub address: Cow<'a, str>,
-    pub server_name: Cow<'a, str>,
+    pub address: &'a str,
+    pub server_name: &'a str,
     /// The name in the client's certificate.
-    pub source: Cow<'a, str>,
+    pub source: &'a str,
     /// The name in Envoy's own certificate.
-    pub destination: Cow<'a, str>,
+    pub destination: &'a str,
     /// The SHA-256 of the client's certificate, in hex.
-    pub certificate_digest: Cow<'a, str>,
-    pub route: Option<Cow<'a, RouteSettings>>,
-    pub body: Vec<u8>,
+    pub certificate_digest: &'a str,
+    pub route: Option<&'a RouteSettings>,
+    pub body: &'a [u8],
     /// The client is sending more than `body` holds.
     pub has_cut_body: bool,
 }
@@ -49,79 +45,105 @@ impl RouteSettings {
     }
 }
 
-/// The method, scheme, host, path and id.
-pub(super) type RequestLine<'q> = [Cow<'q, str>; 5];
-
-impl Question<'_> {
+impl<'a> Question<'a> {
     /// A tunnel has no end to wait for, so Envoy's `ext_authz` buffers none of it either.
     pub fn is_upgrade(&self) -> bool {
-        self.header(b"upgrade").is_some_and(|protocol| protocol.eq_ignore_ascii_case(b"websocket"))
-            && self.header(b":method") == Some(b"GET")
-            && self.header(b"content-length").is_none_or(|length| length == b"0")
-            && self.header(b"transfer-encoding").is_none()
+        let headers = Headers::lent(self.headers);
+        headers.first("upgrade").is_some_and(|protocol| protocol.eq_ignore_ascii_case("websocket"))
+            && headers.first(":method") == Some("GET")
+            && headers.first("content-length").is_none_or(|length| length == "0")
+            && headers.first("transfer-encoding").is_none()
     }
 
-    fn header(&self, wanted: &[u8]) -> Option<&[u8]> {
-        self.headers.iter().find(|(name, _)| **name == *wanted).map(|(_, value)| &**value)
-    }
-
-    pub(super) fn request_line(&self) -> RequestLine<'_> {
-        [":method", ":scheme", ":authority", ":path", "x-request-id"]
-            .map(|name| lossy_text(self.header(name.as_bytes()).unwrap_or_default()))
-    }
-
-    pub(super) fn read<T>(&self, read: impl FnOnce(Request<'_>) -> T) -> T {
-        read(self.request(&self.request_line()))
-    }
-
-    pub(super) fn request<'q>(
-        &'q self,
-        [method, scheme, authority, target, id]: &'q RequestLine<'q>,
-    ) -> Request<'q> {
-        let present = |text: &'q str| Some(text).filter(|text| !text.is_empty());
-        let route = self.route.as_deref();
-        let lines = self.headers.iter();
+    pub(super) fn request(&self) -> Request<'a> {
+        let present = |text: &'a str| Some(text).filter(|text| !text.is_empty());
+        let [mut method, mut scheme, mut authority, mut target, mut id] = [""; 5];
+        // Backwards, so that the first of each name counts.
+        for (name, value) in self.headers.iter().rev() {
+            match *name {
+                ":method" => method = value,
+                ":scheme" => scheme = value,
+                ":authority" => authority = value,
+                ":path" => target = value,
+                "x-request-id" => id = value,
+                _ => {}
+            }
+        }
         Request {
             id,
             method,
             scheme,
             authority,
             target,
-            headers: lines
-                .map(|(name, value)| (str::from_utf8(name).unwrap_or_default(), lossy_text(value)))
-                .collect(),
+            headers: Headers::lent(self.headers),
             peers: Peers {
-                address: &self.address,
-                server_name: &self.server_name,
-                source: present(&self.source),
-                destination: present(&self.destination),
-                certificate: present(&self.certificate_digest).map(Certificate::Digest),
+                address: self.address,
+                server_name: self.server_name,
+                source: present(self.source),
+                destination: present(self.destination),
+                certificate: present(self.certificate_digest).map(Certificate::Digest),
             },
-            named_binding: route.and_then(|route| route.binding.as_deref()),
-            must_match_host: route
+            named_binding: self.route.and_then(|route| route.binding.as_deref()),
+            must_match_host: self
+                .route
                 .is_some_and(|route| route.match_host == true || route.match_host == "true"),
-            routed_audience: route.and_then(|route| route.audience.as_deref()),
+            routed_audience: self.route.and_then(|route| route.audience.as_deref()),
             routed_upstream: None,
-            body: &self.body,
+            body: self.body,
             proxy: ProxyLimits { has_cut_body: self.has_cut_body, ..ProxyLimits::default() },
             trace_parent: None,
             is_bare_connection: false,
         }
     }
 
-    pub(super) fn into_owned(self) -> Question<'static> {
-        fn own<T: ToOwned + ?Sized>(value: Cow<'_, T>) -> Cow<'static, T> {
-            Cow::Owned(value.into_owned())
+    pub(super) fn keep(&self) -> KeptQuestion {
+        let Self {
+            headers,
+            address,
+            server_name,
+            source,
+            destination,
+            certificate_digest,
+            route,
+            body,
+            has_cut_body,
+        } = *self;
+        KeptQuestion {
+            headers: headers.iter().map(|(name, value)| ((*name).into(), (**value).into())).collect(),
+            connection: [address, server_name, source, destination, certificate_digest].map(String::from),
+            route: route.cloned(),
+            body: body.into(),
+            has_cut_body,
         }
+    }
+}
+
+/// A copy of a question, for a decision that has to leave the worker.
+pub(super) struct KeptQuestion {
+    headers: Vec<(String, String)>,
+    connection: [String; 5],
+    route: Option<RouteSettings>,
+    body: Vec<u8>,
+    has_cut_body: bool,
+}
+
+impl KeptQuestion {
+    pub fn lines(&self) -> Vec<HeaderLine<'_>> {
+        self.headers.iter().map(|(name, value)| (name.as_str(), value.into())).collect()
+    }
+
+    /// The question again, given its `lines`.
+    pub fn with<'a>(&'a self, headers: &'a [HeaderLine<'a>]) -> Question<'a> {
+        let [address, server_name, source, destination, certificate_digest] = &self.connection;
         Question {
-            headers: self.headers.into_iter().map(|(name, value)| (own(name), own(value))).collect(),
-            address: own(self.address),
-            server_name: own(self.server_name),
-            source: own(self.source),
-            destination: own(self.destination),
-            certificate_digest: own(self.certificate_digest),
-            route: self.route.map(own),
-            body: self.body,
+            headers,
+            address,
+            server_name,
+            source,
+            destination,
+            certificate_digest,
+            route: self.route.as_ref(),
+            body: &self.body,
             has_cut_body: self.has_cut_body,
         }
     }

@@ -98,7 +98,8 @@ async fn verify_token<'a>(
     let (Snapshot { tokens, bindings, load_balancers, server, .. }, request) =
         (target.snapshot, target.request);
     let token = found.only()?;
-    let presented = Presented { token, location: found.location, request, load_balancers };
+    let presented =
+        Presented { token, location: found.location, is_dpop: found.is_dpop, request, load_balancers };
     let identity =
         target.vhost.binding.trust.identify(presented, tokens, &bindings.resources, target.now).await?;
     let check =

@@ -7,7 +7,7 @@ use super::caller::{Caller, Credential};
 use super::target::Target;
 use crate::identity::TokenLocation;
 use crate::policy::Route;
-use crate::reply::{HeaderChanges, PATH, forbid_storing};
+use crate::reply::{HeaderChanges, HeaderText, PATH, forbid_storing};
 use crate::request::{cookies, query};
 
 /// The only way to say "allow". It takes a [`Permit`] to make one.
@@ -141,7 +141,7 @@ fn remove_credentials<'a>(
     if may_have_some && request.cookies().any(|cookie| is_credential(&cookie)) {
         match cookies::without(request.cookies(), is_credential) {
             rest if rest.is_empty() => changes.strip("cookie"),
-            rest => changes.set.push(("cookie".into(), rest.into())),
+            rest => changes.set.push(("cookie".into(), HeaderText::Plain(rest.into()))),
         }
     }
 }

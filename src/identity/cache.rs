@@ -5,18 +5,26 @@
 //! rubbish cannot push them out.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use smallvec::SmallVec;
 
 use super::Fingerprint;
-use super::issuer::Verified;
+use super::issuer::{Issuer, Verified};
 
 pub struct KnownToken {
-    pub iss: String,
+    pub iss: Arc<str>,
     /// More than one only where several entries in `issuers` share an `iss`.
-    pub readings: SmallVec<[Arc<Verified>; 1]>,
+    readings: SmallVec<[Verified; 1]>,
+}
+
+impl KnownToken {
+    /// How this issuer read the token, if that still holds.
+    pub(super) fn reading_for(&self, issuer: &Issuer, now: SystemTime) -> Option<&Verified> {
+        self.readings.iter().find(|reading| issuer.is_still_valid(reading, now))
+    }
 }
 
 pub struct TokenCache(Cache<Fingerprint, Arc<KnownToken>, ByMemory>);
@@ -32,13 +40,14 @@ impl TokenCache {
         self.0.get(key)
     }
 
-    pub(super) fn add(&self, key: Fingerprint, iss: &str, verified: Arc<Verified>) {
+    pub(super) fn add(&self, key: Fingerprint, iss: Arc<str>, verified: Verified) {
         const MAX_READINGS: usize = 8;
-        let known = self.get(&key);
-        let others =
-            known.iter().flat_map(|known| &known.readings).filter(|old| old.issuer_id != verified.issuer_id);
-        let readings = [verified.clone()].into_iter().chain(others.cloned()).take(MAX_READINGS).collect();
-        self.0.insert(key, Arc::new(KnownToken { iss: iss.to_owned(), readings }));
+        let (issuer_id, mut readings) = (verified.issuer_id, SmallVec::from_buf([verified]));
+        if let Some(known) = self.get(&key) {
+            let others = known.readings.iter().filter(|old| old.issuer_id != issuer_id);
+            readings.extend(others.take(MAX_READINGS - 1).cloned());
+        }
+        self.0.insert(key, Arc::new(KnownToken { iss, readings }));
     }
 }
 

@@ -207,6 +207,7 @@ impl Mapping {
             issued_at: claims.get("iat").and_then(whole_seconds).unwrap_or(0).saturating_mul(1000),
             reported: 0.into(),
             claims: payload.pack(),
+            encoded: Default::default(),
         })
     }
 

@@ -22,6 +22,8 @@ pub type Issuers = BTreeMap<String, Arc<Issuer>>;
 
 pub struct Issuer {
     pub name: Arc<str>,
+    /// Its `issuer` and `aliases`, which its cached tokens share.
+    iss_values: Vec<Arc<str>>,
     pub keys: KeyStore,
     /// For a login's calls to the provider.
     pub http: HttpClient,
@@ -37,6 +39,7 @@ pub struct Issuer {
     pub mapping: Mapping,
 }
 
+#[derive(Clone, Copy)]
 enum Voucher {
     /// A key of this generation.
     Keys(u64),
@@ -45,6 +48,7 @@ enum Voucher {
 }
 
 /// A token with a good signature, or that the provider calls active, and with well-formed claims.
+#[derive(Clone)]
 pub struct Verified {
     pub issuer_id: u64,
     pub identity: Arc<Identity>,
@@ -81,7 +85,8 @@ impl Issuer {
         let name: Arc<str> = name.into();
         let [_, ca, _, client_secret] = &material;
         let roots = ca.as_ref().and_then(|pem| checker.accept(&at.key("ca_file"), Roots::parse(pem)));
-        let names = [&written.issuer].into_iter().chain(&written.aliases).cloned().collect();
+        let names: Vec<String> = [&written.issuer].into_iter().chain(&written.aliases).cloned().collect();
+        let iss_values = names.iter().map(|name| name.as_str().into()).collect();
         let token_file = written.token_file.as_ref().map(|file| checker.resolve(file));
         let remote = Arc::new(
             ProviderClient::new(HttpClient::trusting(roots.clone()).following_redirects(), names, token_file)
@@ -118,6 +123,7 @@ impl Issuer {
             written: written.clone(),
             material,
             name,
+            iss_values,
         };
         let same = earlier
             .get(&*issuer.name)
@@ -126,7 +132,12 @@ impl Issuer {
     }
 
     pub fn is_called(&self, iss: &str) -> bool {
-        self.written.issuer == iss || self.written.aliases.iter().any(|alias| alias == iss)
+        self.name_like(iss).is_some()
+    }
+
+    /// Its own copy of `iss`, if it is called that.
+    pub(super) fn name_like(&self, iss: &str) -> Option<&Arc<str>> {
+        self.iss_values.iter().find(|own| ***own == *iss)
     }
 
     /// Whether a cached token was verified under these settings and the keys in force now.

@@ -28,6 +28,8 @@ pub struct FoundTokens<'a> {
     pub tokens: SmallVec<[&'a str; 1]>,
     /// The place holds more than one value, so the backend might read another than we do.
     pub is_ambiguous: bool,
+    /// A token was found as `DPoP` in the place that is written as `Bearer`.
+    pub is_dpop: bool,
 }
 
 impl<'a> FoundTokens<'a> {
@@ -85,19 +87,22 @@ impl TokenLocation {
     /// Wherever `Bearer` is taken, so is `DPoP`. An empty value is no credential: that is how applications clear a cookie.
     pub fn look<'a>(&'a self, request: &'a Request<'_>) -> Option<FoundTokens<'a>> {
         let mut tokens = SmallVec::new();
-        let mut values = 0;
+        let (mut values, mut is_dpop) = (0, false);
         match self {
             Self::Header { name, prefix } => {
                 // Envoy joins repeated headers with commas, and no token has a comma in it.
-                for value in request.headers.all(name).flat_map(|line| line.split(',')) {
-                    values += 1;
-                    let as_dpop =
-                        || after_prefix(value.trim_ascii(), DPOP).filter(|_| self.is_authorization(BEARER));
-                    tokens.extend(
-                        after_prefix(value.trim_ascii(), prefix)
-                            .or_else(as_dpop)
-                            .filter(|token| !token.is_empty()),
-                    );
+                for line in request.headers.all(name) {
+                    for value in crate::text::split(line, b',').map(str::trim_ascii) {
+                        values += 1;
+                        let as_dpop = || {
+                            let token = after_prefix(value, DPOP).filter(|_| self.is_authorization(BEARER));
+                            token.inspect(|_| is_dpop = true)
+                        };
+                        match after_prefix(value, prefix).or_else(as_dpop) {
+                            None | Some("") => {}
+                            Some(token) => tokens.push(token),
+                        }
+                    }
                 }
             }
             Self::Cookie { name } => {
@@ -112,7 +117,12 @@ impl TokenLocation {
                 values = query::values(request.target, name).count();
             }
         }
-        (!tokens.is_empty()).then_some(FoundTokens { location: self, tokens, is_ambiguous: values > 1 })
+        (!tokens.is_empty()).then_some(FoundTokens {
+            location: self,
+            tokens,
+            is_ambiguous: values > 1,
+            is_dpop,
+        })
     }
 }
 

@@ -8,6 +8,7 @@ mod claims_read;
 mod confirmation;
 mod dpop;
 mod fingerprint;
+pub mod header_text;
 mod introspection;
 mod issue_time;
 mod issuer;
@@ -19,8 +20,8 @@ mod sketch;
 mod template;
 mod trust;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 
 use serde_json::Value;
 
@@ -79,6 +80,7 @@ pub struct Identity {
     pub reported: AtomicU64,
     pub sources: Arc<Sources>,
     claims: Packed,
+    encoded: OnceLock<header_text::EncodedFields>,
 }
 
 impl Identity {

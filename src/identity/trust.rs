@@ -8,7 +8,7 @@ use super::introspection::Introspection;
 use super::issuer::Verified;
 use super::{ApiKeys, FoundTokens, Identity, Issuer, Issuers, ResourceIdentifiers, TokenLocation};
 use super::{TokenCache, fingerprint};
-use crate::authorization::{BEARER, DPOP};
+use crate::authorization::DPOP;
 use crate::config::{Checker, KeyPath, closest, model};
 use crate::jwt::{Claims, Decoded, Unverified, check_length, claimed_issuer, looks_like_jwt};
 use crate::reply::{Denial, Reason, clip};
@@ -32,6 +32,8 @@ pub struct TrustedIssuers {
 pub struct Presented<'a> {
     pub token: &'a str,
     pub location: &'a TokenLocation,
+    /// It was found as `DPoP` in the place that is written as `Bearer`.
+    pub is_dpop: bool,
     pub request: &'a Request<'a>,
     pub load_balancers: &'a Networks,
 }
@@ -165,35 +167,28 @@ impl TrustedIssuers {
             let admit = |verified: &Verified| {
                 presented.check_scheme(issuer, self.admit(issuer, verified, resources, now)?)
             };
-            if let Some(verified) = known
-                .iter()
-                .flat_map(|known| &known.readings)
-                .find(|reading| issuer.is_still_valid(reading, now))
-            {
+            if let Some(verified) = known.as_ref().and_then(|known| known.reading_for(issuer, now)) {
                 return admit(verified);
             }
             // Without an `iss`, no other binding takes the entry for a JWT of its own issuer.
             let (cache, address) =
                 (cache.clone(), presented.request.client_address(presented.load_balancers));
-            let remember = move |verified| cache.add(key, "", verified);
+            let remember = move |verified: Arc<Verified>| cache.add(key, "".into(), (*verified).clone());
             return admit(&*Box::pin(introspection.ask(issuer, (token, key), address, remember)).await?);
         }
         let decoded = known.is_none().then(|| Decoded::new(token)).transpose()?;
         let parsed = decoded.as_ref().map(Decoded::parse).transpose()?;
         let iss = match &known {
-            Some(known) => &known.iss,
+            Some(known) => &*known.iss,
             None => parsed.as_ref().map_or("", Unverified::issuer),
         };
         let mut refusal = None;
-        for issuer in
-            self.issuers.iter().filter(|issuer| issuer.is_called(iss) && presented.is_taken_by(issuer))
-        {
+        for issuer in &self.issuers {
+            let Some(name) = issuer.name_like(iss).filter(|_| presented.is_taken_by(issuer)) else {
+                continue;
+            };
             let admit = |verified: &_| self.admit(issuer, verified, resources, now);
-            let cached = known
-                .iter()
-                .flat_map(|known| &known.readings)
-                .find(|reading| issuer.is_still_valid(reading, now));
-            let outcome = match cached {
+            let outcome = match known.as_ref().and_then(|known| known.reading_for(issuer, now)) {
                 Some(verified) => admit(verified),
                 None => {
                     let verify = async {
@@ -203,9 +198,10 @@ impl TrustedIssuers {
                         }
                     };
                     // Boxed, so that the future of a known token stays small.
-                    Box::pin(verify).await.map(Arc::new).and_then(|verified| {
-                        cache.add(key, iss, verified.clone());
-                        admit(&verified)
+                    Box::pin(verify).await.and_then(|verified| {
+                        let outcome = admit(&verified);
+                        cache.add(key, name.clone(), verified);
+                        outcome
                     })
                 }
             };
@@ -303,20 +299,15 @@ impl TrustedIssuers {
 }
 
 impl Presented<'_> {
-    /// Whether it was found as `DPoP` in the place that is written as `Bearer`.
-    fn is_dpop(&self) -> bool {
-        self.location.is_authorization(BEARER) && self.request.uses_dpop()
-    }
-
     fn is_taken_by(&self, issuer: &Issuer) -> bool {
-        issuer.locations.contains(self.location) || (lists_dpop(issuer) && self.is_dpop())
+        issuer.locations.contains(self.location) || (lists_dpop(issuer) && self.is_dpop)
     }
 
     /// RFC 9449, section 7.1. An issuer that lists the scheme in `token_from` takes it for a plain prefix.
     fn check_scheme(&self, issuer: &Issuer, identity: Arc<Identity>) -> Result<Arc<Identity>, Denial> {
         let has_key =
             || identity.confirmation.as_ref().is_some_and(|bound| bound.has_key() || bound.is_ignored);
-        match self.is_dpop() && !has_key() && !lists_dpop(issuer) {
+        match self.is_dpop && !has_key() && !lists_dpop(issuer) {
             true => Err(Reason::InvalidToken
                 .because("the token came as `DPoP`, but has no `cnf.jkt`; send it as `Bearer`")),
             false => Ok(identity),

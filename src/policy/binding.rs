@@ -105,10 +105,11 @@ impl Binding {
     pub fn hooks_for<'b>(&'b self, matched: &MatchedPolicies<'b, '_>) -> SmallVec<[(&'b str, &'b Rule); 1]> {
         let mut hooks = SmallVec::<[(&str, &Rule); 1]>::new();
         for rule in matched.rules().filter(|rule| rule.rank.tier != Tier::Exception) {
-            let name = rule.hook.as_deref().or(self.hook.as_deref());
-            hooks.extend(
-                name.filter(|name| hooks.iter().all(|(asked, _)| asked != name)).map(|name| (name, rule)),
-            );
+            if let Some(name) = rule.hook.as_deref().or(self.hook.as_deref())
+                && hooks.iter().all(|(asked, _)| *asked != name)
+            {
+                hooks.push((name, rule));
+            }
         }
         hooks
     }

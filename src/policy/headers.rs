@@ -4,16 +4,14 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
-use percent_encoding::percent_encode_byte;
 use serde_json::Value;
 
 use crate::config::{Checker, HeaderValue, KeyPath, Secret, model};
+use crate::identity::header_text::{EncodedFields, HEADER_FIELDS, push_list, push_text};
 use crate::identity::{ClaimName, ClaimsRead, Identity};
 use crate::jwt::scalar_text;
-use crate::reply::HeaderChanges;
+use crate::reply::{HeaderChanges, HeaderText};
 use crate::request::{Request, is_token};
-
-const FIELDS: [&str; 7] = ["user", "email", "name", "groups", "roles", "scopes", "issuer"];
 
 const DEFAULT_PREFIX: &str = "x-auth-";
 static DEFAULT_NAMES: LazyLock<Arc<[String]>> = LazyLock::new(|| field_names(DEFAULT_PREFIX));
@@ -47,7 +45,7 @@ const NOT_IDENTITY: [&str; 15] = [
 #[derive(Clone, PartialEq)]
 pub struct HeaderRules {
     prefix: String,
-    /// The names for [`FIELDS`].
+    /// The names for [`HEADER_FIELDS`].
     identity: Arc<[String]>,
     sends_identity: bool,
     from_hooks: Vec<String>,
@@ -173,9 +171,10 @@ impl HeaderRules {
         // Most bindings own only names with an `x` in front, and most headers have none.
         let has_only_x = self.prefix.starts_with('x')
             && self.from_claims.len() + self.for_backend.len() + self.from_hooks.len() == 0;
-        if has_only_x && !name.starts_with(['x', 'X']) {
-            return false;
-        }
+        (!has_only_x || matches!(name.as_bytes(), [b'x' | b'X', ..])) && self.could_be_ours(name)
+    }
+
+    fn could_be_ours(&self, name: &str) -> bool {
         let has_prefix = starts_like(name, &self.prefix) || starts_like(name, "x-user-");
         let is_ours = (has_prefix && !NOT_IDENTITY.iter().any(|other| other.eq_ignore_ascii_case(name)))
             || OVERRIDES.iter().any(|ours| is_same(name, ours))
@@ -200,19 +199,18 @@ impl HeaderRules {
             for_client: self.for_client.iter().map(borrow).collect(),
             cookies: Vec::new(),
         };
-        changes.set.extend(self.for_backend.iter().map(borrow));
-        for (name, value) in self.values(self.identity_names(), identity, domain_roles) {
-            // Removed unseen: the proxy may be set to show us only some of the client's headers.
-            if value.is_empty() {
-                changes.remove.push(name.into())
-            } else {
-                changes.set.push((name.into(), value.into()))
-            }
+        for (name, value) in &self.for_backend {
+            changes.set.push((name.into(), HeaderText::Plain(value.into())));
         }
-        let forged = request.headers.iter().map(|(name, _)| name).filter(|name| self.is_forged(name));
-        for name in forged.chain(self.from_hooks.iter().map(String::as_str)) {
+        self.each_value(self.identity_names(), identity, domain_roles, |name, value| match value {
+            Some(value) => changes.set.push((name.into(), value)),
+            // Removed unseen: the proxy may be set to show us only some of the client's headers.
+            None => changes.remove.push(name.into()),
+        });
+        for (name, _) in request.headers.iter().filter(|(name, _)| self.is_forged(name)) {
             changes.strip(name);
         }
+        self.from_hooks.iter().for_each(|name| changes.strip(name));
         changes
     }
 
@@ -247,52 +245,46 @@ impl HeaderRules {
         &'a self,
         identity: Option<&Identity>,
         domain_roles: &[&str],
-    ) -> impl Iterator<Item = (&'a str, String)> {
-        self.values(&self.identity, identity, domain_roles).filter(|(_, value)| !value.is_empty())
+    ) -> Vec<(&'a str, String)> {
+        let mut headers = Vec::new();
+        self.each_value(&self.identity, identity, domain_roles, |name, value| {
+            headers.extend(value.map(|value| (name, value.into())));
+        });
+        headers
     }
 
-    fn values<'a>(
+    /// Visits the identity's headers under these `names`, and then `claim_headers`. An empty value is `None`.
+    fn each_value<'a>(
         &'a self,
         names: &'a [String],
         identity: Option<&Identity>,
         domain_roles: &[&str],
-    ) -> impl Iterator<Item = (&'a str, String)> {
-        let fields = identity.map(|identity| self.field_values(identity, domain_roles)).unwrap_or_default();
-        let claims = self.from_claims.iter().map(move |(name, claim)| {
-            (
-                name,
-                identity
-                    .and_then(|identity| claim.find_all(identity.claims()))
-                    .map(|value| encode_claim(&value))
-                    .unwrap_or_default(),
-            )
-        });
-        names.iter().zip(fields).chain(claims).map(|(name, value)| (name.as_str(), value))
-    }
-
-    fn field_values(&self, identity: &Identity, domain_roles: &[&str]) -> [String; FIELDS.len()] {
-        fn texts(items: &[String]) -> impl Iterator<Item = &str> {
-            items.iter().map(String::as_str)
+        mut visit: impl FnMut(&'a str, Option<HeaderText<'static>>),
+    ) {
+        let Some(identity) = identity else {
+            let mapped = self.from_claims.iter().map(|(name, _)| name);
+            return names.iter().chain(mapped).for_each(|name| visit(name, None));
+        };
+        let with_roles = (!domain_roles.is_empty()).then(|| EncodedFields::new(identity, domain_roles));
+        let fields = with_roles.as_ref().unwrap_or_else(|| identity.encoded_fields());
+        // The issuer comes last.
+        let mut values = fields.values().take(HEADER_FIELDS.len() - usize::from(!self.names_issuer));
+        for name in names {
+            visit(name, values.next().flatten());
         }
-        let further_roles =
-            domain_roles.iter().copied().filter(|role| !texts(&identity.roles).any(|held| held == *role));
-        [
-            encode(&identity.user),
-            identity.email.as_deref().map(encode).unwrap_or_default(),
-            identity.name.as_deref().map(encode).unwrap_or_default(),
-            encode_list(texts(identity.groups.as_deref().unwrap_or_default())),
-            encode_list(texts(&identity.roles).chain(further_roles)),
-            encode_list(texts(&identity.scopes)),
-            if self.names_issuer { encode(&identity.issuer) } else { String::new() },
-        ]
+        for (name, claim) in &self.from_claims {
+            let text = claim.find_all(identity.claims()).map(|value| encode_claim(&value));
+            visit(name, text.filter(|text| !text.is_empty()).map(|text| HeaderText::Plain(text.into())));
+        }
     }
 }
 
 fn field_names(prefix: &str) -> Arc<[String]> {
-    FIELDS.iter().map(|field| format!("{prefix}{field}")).collect()
+    HEADER_FIELDS.iter().map(|field| format!("{prefix}{field}")).collect()
 }
 
 /// CGI and its heirs turn `-`, and PHP also `.`, into `_`, so to them all such spellings are one header.
+#[inline(never)]
 fn starts_like(name: &str, prefix: &str) -> bool {
     let plain = |byte: u8| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'-' };
     name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(|(a, b)| plain(a) == plain(b))
@@ -327,44 +319,10 @@ fn fixed(headers: &BTreeMap<String, String>, at: &KeyPath, checker: &mut Checker
 
 fn encode_claim(value: &Value) -> String {
     let text = |value| scalar_text(value).unwrap_or_else(|| Value::to_string(value).into());
-    match value {
-        Value::Array(items) => encode_list(items.iter().map(text)),
-        single => encode(&text(single)),
-    }
-}
-
-fn encode(text: &str) -> String {
-    let mut encoded = String::with_capacity(text.len());
-    push_encoded(&mut encoded, text, false);
-    encoded
-}
-
-fn encode_list(items: impl Iterator<Item = impl AsRef<str>>) -> String {
     let mut encoded = String::new();
-    for (index, item) in items.enumerate() {
-        if index > 0 {
-            encoded.push(',');
-        }
-        push_encoded(&mut encoded, item.as_ref(), true);
-    }
-    encoded
-}
-
-fn push_encoded(encoded: &mut String, text: &str, in_list: bool) {
-    // HTTP trims a space at either end, which would turn the user "admin " into "admin".
-    let is_plain = |(index, byte): (usize, u8)| match byte {
-        b' ' => index > 0 && index + 1 < text.len(),
-        b',' => !in_list,
-        _ => byte.is_ascii_graphic() && byte != b'%',
+    match value {
+        Value::Array(items) => push_list(&mut encoded, items.iter().map(text)),
+        single => push_text(&mut encoded, &text(single)),
     };
-    if text.bytes().enumerate().all(is_plain) {
-        return encoded.push_str(text);
-    }
-    for (index, byte) in text.bytes().enumerate() {
-        if is_plain((index, byte)) {
-            encoded.push(byte.into())
-        } else {
-            encoded.push_str(percent_encode_byte(byte))
-        }
-    }
+    encoded
 }

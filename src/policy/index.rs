@@ -3,7 +3,7 @@
 use std::num::NonZero;
 
 use foldhash::HashMap;
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use super::pattern::{Pattern, Piece, Segment, glob_matches};
 
@@ -73,7 +73,7 @@ impl Index {
 
     /// The lowest id that matches `path` and that `accept` takes. Ids must be added in rising order.
     pub fn first(&self, path: &str, accept: impl Fn(usize) -> bool) -> Option<usize> {
-        let segments = path.split('/').skip(1).map(Step::Text);
+        let segments = crate::text::split(path, b'/').skip(1).map(Step::Text);
         self.lowest(&self.walk(segments), accept)
     }
 
@@ -94,14 +94,13 @@ impl Index {
 
     fn walk<'a>(&self, steps: impl Iterator<Item = Step<'a>>) -> States {
         let mut steps = steps.peekable();
-        let mut states = smallvec![];
+        let (mut states, mut next) = (States::new(), States::new());
         self.enter(0, &mut states);
         while let Some(step) = steps.next() {
             // One trailing slash: the path also matches what it matches without it.
             let is_trailing_slash = matches!(step, Step::Text("")) && steps.peek().is_none();
-            let mut next = if is_trailing_slash { states.clone() } else { States::new() };
             for (state, node) in states.iter().filter_map(|&state| Some((state, self.nodes.get(state)?))) {
-                if node.is_span {
+                if node.is_span || is_trailing_slash {
                     next.push(state);
                 }
                 let Some(edges) = &node.edges else { continue };
@@ -114,19 +113,24 @@ impl Index {
                     globs.follow(step, |child| self.enter(child, &mut next));
                 }
             }
-            if next.is_empty() {
-                return next;
+            if !next.is_sorted_by(|earlier, later| earlier < later) {
+                next.sort_unstable();
+                next.dedup();
             }
-            next.sort_unstable();
-            next.dedup();
-            states = next;
+            std::mem::swap(&mut states, &mut next);
+            next.clear();
+            if states.is_empty() {
+                break;
+            }
         }
         states
     }
 
     fn enter(&self, state: usize, states: &mut States) {
         states.push(state);
-        states.extend(self.nodes.get(state).and_then(|node| node.span).map(|span| span.get() as usize));
+        if let Some(span) = self.nodes.get(state).and_then(|node| node.span) {
+            states.push(span.get() as usize);
+        }
     }
 }
 

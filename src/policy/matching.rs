@@ -132,6 +132,7 @@ impl Binding {
         matched.add(rule, path);
     }
 
+    #[inline(never)]
     fn first_rule(&self, path: &str, accept: impl Fn(&Rule) -> bool) -> &Rule {
         let global =
             self.global.first(path, |rule| accept(rule) && !self.skipped_globals.contains(&rule.name));
@@ -139,6 +140,7 @@ impl Binding {
         found.min_by_key(|rule| rule.rank).unwrap_or(self.default)
     }
 
+    #[cold]
     fn trace_pick(&self, path: &str, filters: Filters<'_>, picked: &Rule, trace: &mut Trace) {
         trace.reach(picked.rank);
         trace.note("path", || format!("read as {path}"));

@@ -219,6 +219,30 @@ impl Revocations {
         own_session: Option<&str>,
         binding: Option<&Binding>,
     ) -> Result<(), Denial> {
+        if self.is_empty() { Ok(()) } else { self.check_each_kind(identity, own_session, binding) }
+    }
+
+    fn is_empty(&self) -> bool {
+        let Self { users, subjects, sessions, groups, disabled_users, reserved_emails } = self;
+        let by_name = [
+            &users.ids,
+            &users.emails,
+            subjects,
+            sessions,
+            groups,
+            &disabled_users.ids,
+            &disabled_users.emails,
+        ];
+        by_name.iter().all(|entries| entries.0.is_empty()) && reserved_emails.is_empty()
+    }
+
+    #[inline(never)]
+    fn check_each_kind(
+        &self,
+        identity: &Identity,
+        own_session: Option<&str>,
+        binding: Option<&Binding>,
+    ) -> Result<(), Denial> {
         let (user, email) = (identity.user.as_str(), identity.email.as_deref());
         let is_from_issuer = |entry: &Revocation| entry.is_from_issuer_of(identity);
         if self.is_disabled(user, email, is_from_issuer) {

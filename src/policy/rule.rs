@@ -224,6 +224,7 @@ impl RuleSet {
     }
 
     pub fn first(&self, path: &str, accept: impl Fn(&Rule) -> bool) -> Option<&Rule> {
+        self.rules.first()?;
         let id = self.index.first(path, |id| self.rules.get(id).is_some_and(|rule| accept(rule)))?;
         self.rules.get(id).map(Arc::as_ref)
     }

@@ -13,6 +13,13 @@ struct Notes {
     facts: serde_json::Map<String, serde_json::Value>,
 }
 
+/// Keeps the code that writes a note out of the code that every request runs.
+#[cold]
+#[inline(never)]
+fn rarely(write: impl FnOnce()) {
+    write();
+}
+
 impl Trace {
     pub fn on() -> Self {
         Self(Some(Box::default()))
@@ -24,14 +31,14 @@ impl Trace {
 
     pub fn note(&mut self, step: &'static str, text: impl FnOnce() -> String) {
         if let Some(notes) = &mut self.0 {
-            notes.steps.push((step, text()));
+            rarely(|| notes.steps.push((step, text())));
         }
     }
 
     /// Keeps something for programs to read, such as the route.
     pub fn establish(&mut self, name: &str, value: impl FnOnce() -> serde_json::Value) {
         if let Some(notes) = &mut self.0 {
-            notes.facts.insert(name.into(), value());
+            rarely(|| drop(notes.facts.insert(name.into(), value())));
         }
     }
 

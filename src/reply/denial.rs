@@ -153,6 +153,7 @@ impl Reason {
         }
     }
 
+    #[cold]
     pub fn because(self, cause: impl Into<Cow<'static, str>>) -> Denial {
         Denial {
             reason: self,

@@ -2,6 +2,7 @@
 
 mod challenge;
 mod denial;
+mod header_changes;
 #[cfg(feature = "server")]
 mod page;
 
@@ -11,6 +12,7 @@ use http::StatusCode;
 
 pub use challenge::{Dpop, StepUp};
 pub use denial::{Denial, Reason};
+pub use header_changes::{HeaderChanges, HeaderText};
 #[cfg(feature = "server")]
 pub use page::{App, Branding, CleanupReport, Notice};
 
@@ -19,18 +21,6 @@ pub type Header<'a> = (Cow<'a, str>, Cow<'a, str>);
 /// Among the headers that are set, this one replaces the path and the query.
 pub const PATH: &str = ":path";
 
-/// Changes to a request that goes on.
-#[derive(Default)]
-pub struct HeaderChanges<'a> {
-    /// Each replaces every copy that the client sent.
-    pub set: Vec<Header<'a>>,
-    pub remove: Vec<Cow<'a, str>>,
-    /// For the backend's response. Each replaces the backend's own, except for Set-Cookie.
-    pub for_client: Vec<Header<'a>>,
-    /// The Set-Cookie lines of a renewed session.
-    pub cookies: Vec<String>,
-}
-
 /// CDNs obey these ahead of Cache-Control (RFC 9213), so they too must not let one user's cookie be stored.
 pub const CDN_CACHE_HEADERS: [&str; 4] =
     ["cdn-cache-control", "cloudflare-cdn-cache-control", "surrogate-control", "edge-control"];
@@ -38,23 +28,6 @@ pub const CDN_CACHE_HEADERS: [&str; 4] =
 pub fn forbid_storing(headers: &mut Vec<Header<'_>>) {
     headers.retain(|(name, _)| name != "cache-control" && !CDN_CACHE_HEADERS.contains(&&**name));
     headers.push(("cache-control".into(), "no-store".into()));
-}
-
-impl<'a> HeaderChanges<'a> {
-    /// Sets a header, whatever was to become of it before.
-    pub fn put(&mut self, name: &'a str, value: String) {
-        self.remove.retain(|removed| !removed.eq_ignore_ascii_case(name));
-        self.set.retain(|(set, _)| !set.eq_ignore_ascii_case(name));
-        self.set.push((name.into(), value.into()));
-    }
-
-    /// Keeps the client's copies from the backend. Envoy removes after it sets, so a header that is
-    /// being set must not be listed for removal too.
-    pub fn strip(&mut self, name: &'a str) {
-        if !self.set.iter().any(|(set, _)| set.eq_ignore_ascii_case(name)) {
-            self.remove.push(name.into());
-        }
-    }
 }
 
 #[derive(Clone)]

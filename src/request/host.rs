@@ -8,6 +8,9 @@ const MAX_LENGTH: usize = 253;
 /// Lower-cases and drops the port and a trailing dot. What is no host name at all, such as
 /// `user@host` or `host..`, is `None`: it must not slip past its own binding to a wildcard.
 pub fn normalize(authority: &str) -> Option<Cow<'_, str>> {
+    if is_plain(authority) {
+        return Some(authority.into());
+    }
     let host = match authority.rsplit_once(':') {
         Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => host,
         _ => authority,
@@ -26,6 +29,16 @@ pub fn normalize(authority: &str) -> Option<Cow<'_, str>> {
     }
     let has_capitals = name.bytes().any(|byte| byte.is_ascii_uppercase());
     Some(if has_capitals { name.to_ascii_lowercase().into() } else { name.into() })
+}
+
+/// Whether there is nothing to change or to refuse, as with most hosts.
+fn is_plain(name: &str) -> bool {
+    let mut last = b'.';
+    let fits = |byte: u8| match std::mem::replace(&mut last, byte) {
+        b'.' if byte == b'.' => false,
+        _ => matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'.'),
+    };
+    name.len() <= MAX_LENGTH && name.bytes().all(fits) && last != b'.'
 }
 
 #[cfg(test)]

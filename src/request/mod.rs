@@ -10,6 +10,8 @@ pub mod query;
 
 use std::borrow::Cow;
 
+use crate::text::is_same_name;
+
 pub use address::{Networks, parse_address};
 pub use certificate::Certificate;
 pub use origin::{Origin, encode_component, is_local_path};
@@ -145,25 +147,43 @@ impl<'a> Request<'a> {
 
 /// Header lines in any letter case. A name may repeat, or its values may have been joined with commas.
 #[derive(Default)]
-pub struct Headers<'a>(Vec<(&'a str, Cow<'a, str>)>);
+pub struct Headers<'a> {
+    /// Only one of the two has lines. Inside Envoy they are lent, which spares each request an allocation.
+    lent: &'a [HeaderLine<'a>],
+    own: Vec<HeaderLine<'a>>,
+}
+
+/// A name and its value.
+pub type HeaderLine<'a> = (&'a str, Cow<'a, str>);
+
+/// Envoy takes only ASCII in a header's name.
+pub fn header_line<'a>(name: &'a [u8], value: &'a [u8]) -> HeaderLine<'a> {
+    (str::from_utf8(name).unwrap_or_default(), lossy_text(value))
+}
 
 impl<'a> Headers<'a> {
+    pub fn lent(lines: &'a [HeaderLine<'a>]) -> Self {
+        Self { lent: lines, own: Vec::new() }
+    }
+
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&'a str, &str)> {
-        self.0.iter().map(|(name, value)| (*name, value.as_ref()))
+        let lines = if self.own.is_empty() { self.lent } else { &self.own };
+        lines.iter().map(|(name, value)| (*name, value.as_ref()))
     }
 
     pub fn all<'s>(&'s self, wanted: &'s str) -> impl DoubleEndedIterator<Item = &'s str> {
-        self.iter().filter(move |(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value)
+        self.iter().filter(move |(name, _)| is_same_name(name, wanted)).map(|(_, value)| value)
     }
 
+    #[inline(never)]
     pub fn first(&self, wanted: &str) -> Option<&str> {
-        self.iter().find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value)
+        self.iter().find(|(name, _)| is_same_name(name, wanted)).map(|(_, value)| value)
     }
 }
 
 impl<'a, V: Into<Cow<'a, str>>> FromIterator<(&'a str, V)> for Headers<'a> {
     fn from_iter<I: IntoIterator<Item = (&'a str, V)>>(lines: I) -> Self {
-        Self(lines.into_iter().map(|(name, value)| (name, value.into())).collect())
+        Self { lent: &[], own: lines.into_iter().map(|(name, value)| (name, value.into())).collect() }
     }
 }
 

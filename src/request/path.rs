@@ -46,7 +46,7 @@ const REWRITES: [fn(&str) -> Option<String>; 9] = [
 ];
 
 pub fn readings(target: &str) -> Result<Readings<'_>, PathError> {
-    let path = target.split_once('?').map_or(target, |(path, _query)| path);
+    let path = crate::text::split_once(target, b'?').map_or(target, |(path, _query)| path);
     if path.len() > MAX_LENGTH {
         return Err(PathError::TooLong);
     }

@@ -7,7 +7,7 @@ use tonic::Code;
 
 use crate::gate::{Decision, Verdict};
 use crate::reply::{CDN_CACHE_HEADERS, Header};
-use crate::request::{Certificate, Headers, Peers, Request, lossy_text};
+use crate::request::{Certificate, Headers, Peers, Request, header_line};
 use crate::wire::check_response::HttpResponse;
 use crate::wire::header_option::Action;
 use crate::wire::{self, CheckRequest, CheckResponse};
@@ -71,9 +71,8 @@ fn header_lines(http: &wire::HttpRequest) -> impl Iterator<Item = (&[u8], &[u8])
     http.headers.iter().map(|entry| (&entry.key[..], &entry.value[..])).chain(raw)
 }
 
-/// Envoy takes only ASCII in a header's name.
 fn headers(http: &wire::HttpRequest) -> Headers<'_> {
-    header_lines(http).map(|(name, value)| (text(name).unwrap_or_default(), lossy_text(value))).collect()
+    header_lines(http).map(|(name, value)| header_line(name, value)).collect()
 }
 
 /// Envoy goes by `status` alone, so one match sets it together with the HTTP answer.
@@ -107,7 +106,7 @@ pub fn encode(decision: Decision<'_>) -> CheckResponse {
     }
 }
 
-fn header_options(headers: Vec<Header<'_>>) -> Vec<wire::HeaderOption> {
+fn header_options(headers: Vec<(Cow<'_, str>, impl Into<String>)>) -> Vec<wire::HeaderOption> {
     headers.into_iter().map(|header| header_option(header, Action::Append)).collect()
 }
 
@@ -117,17 +116,14 @@ fn response_headers(fixed: Vec<Header<'_>>, cookies: Vec<String>) -> Vec<wire::H
         header_option(header, action)
     });
     let for_cdns = if cookies.is_empty() { &[][..] } else { &CDN_CACHE_HEADERS };
-    let for_cdns = for_cdns
-        .iter()
-        .map(|&name| header_option((name.into(), "no-store".into()), Action::OverwriteIfPresent));
-    let cookies =
-        cookies.into_iter().map(|line| header_option(("set-cookie".into(), line.into()), Action::Append));
+    let for_cdns =
+        for_cdns.iter().map(|&name| header_option((name.into(), "no-store"), Action::OverwriteIfPresent));
+    let cookies = cookies.into_iter().map(|line| header_option(("set-cookie".into(), line), Action::Append));
     fixed.chain(for_cdns).chain(cookies).collect()
 }
 
-fn header_option((name, value): Header<'_>, action: Action) -> wire::HeaderOption {
-    let header =
-        wire::Header { key: name.into_owned(), value: value.into_owned(), ..wire::Header::default() };
+fn header_option((name, value): (Cow<'_, str>, impl Into<String>), action: Action) -> wire::HeaderOption {
+    let header = wire::Header { key: name.into_owned(), value: value.into(), ..wire::Header::default() };
     wire::HeaderOption { header: Some(header), append_action: action.into() }
 }
 

@@ -1,13 +1,13 @@
 //! One request's way through the filter. Only `State::Allowed` lets Envoy go on.
 
-use std::borrow::Cow;
 use std::cell::Cell;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use engine::embedded::{self, Answer, Change, Decider, Outcome, Pending, Question};
+use engine::embedded::{self, Answer, Change, Decider, HeaderLine, Outcome, Pending, Question};
 pub use engine::embedded::{RouteSettings as Route, stop_all as stop};
+use smallvec::SmallVec;
 
 use crate::abi::{self, Attribute, Counter, Flow, Headers, Level, Scheduler, Setup, Stream};
 
@@ -66,31 +66,37 @@ enum State {
     Allowed(Option<Box<Answer>>),
 }
 
+/// What is to be done once Envoy's request has been read.
+enum Next {
+    CarryOut(Answer),
+    /// The answer will come to `scheduled`.
+    Wait,
+    /// The decision reads a body of at most this many bytes.
+    Buffer(u64),
+}
+
 impl Filter {
     pub fn new(config: &Config) -> Self {
         Self { config: *config, state: Cell::default() }
     }
 
-    pub fn request_headers(&self, mut stream: Stream<'_>, is_last: bool) -> Flow {
-        let mut question = question(&stream);
-        #[cfg(debug_assertions)]
-        assert!(
-            question.headers.iter().all(|(name, _)| **name != *b"x-portcullis-panic"),
-            "a test asked for this"
-        );
-        if !is_last && !question.is_upgrade() {
-            if let Some(limit) = self.config.decider.and_then(|decider| decider.body_limit(&question)) {
-                stream.raise_buffer_limit(limit + 1);
-                self.state.set(State::Buffering(limit));
-                return Flow::Buffer;
+    pub fn request_headers(&self, stream: Stream<'_>, is_last: bool) -> Flow {
+        let next = with_question(&stream, |question| {
+            #[cfg(debug_assertions)]
+            assert!(
+                question.headers.iter().all(|(name, _)| *name != "x-portcullis-panic"),
+                "a test asked for this"
+            );
+            if !is_last && !question.is_upgrade() {
+                if let Some(limit) = self.config.decider.and_then(|decider| decider.body_limit(question)) {
+                    return Next::Buffer(limit);
+                }
+                // Should a reload make the decision read the body after all, it must not take it for empty.
+                question.has_cut_body = true;
             }
-            // Should a reload make the decision read the body after all, it must not take it for empty.
-            question.has_cut_body = true;
-        }
-        let answer = self.ask(&stream, question);
-        answer.map_or(Flow::Pause, |answer| {
-            self.carry_out(stream, answer).map_or(Flow::Pause, |_| Flow::Continue)
-        })
+            self.ask(&stream, question)
+        });
+        self.go_on(stream, next)
     }
 
     /// Also for the trailers, which end a body too.
@@ -98,11 +104,11 @@ impl Filter {
         let state = self.state.take();
         let flow = match state {
             State::Buffering(limit) if is_last || stream.body_length() > limit => {
-                let question = Question { body: stream.body(), has_cut_body: !is_last, ..question(&stream) };
-                let answer = self.ask(&stream, question);
-                return answer
-                    .and_then(|answer| self.carry_out(stream, answer))
-                    .map_or(Flow::Pause, |_| Flow::Continue);
+                let body = stream.body();
+                let next = with_question(&stream, |question| {
+                    self.ask(&stream, &Question { body: &body, has_cut_body: !is_last, ..*question })
+                });
+                return self.go_on(stream, next);
             }
             State::Buffering(_) => Flow::Buffer,
             State::Closed | State::Waiting(_) => Flow::Pause,
@@ -112,14 +118,26 @@ impl Filter {
         flow
     }
 
-    /// `None` if the answer will come to `scheduled`.
-    fn ask(&self, stream: &Stream<'_>, question: Question<'_>) -> Option<Answer> {
-        let Some(decider) = self.config.decider else { return Some(Answer::failure()) };
-        decider.answer_now(&question).or_else(|| {
-            let Some(scheduler) = stream.scheduler() else { return Some(Answer::failure()) };
-            self.state.set(State::Waiting(Waiting::start(decider, question, scheduler)));
-            None
-        })
+    fn ask(&self, stream: &Stream<'_>, question: &Question<'_>) -> Next {
+        let Some(decider) = self.config.decider else { return Next::CarryOut(Answer::failure()) };
+        if let Some(answer) = decider.answer_now(question) {
+            return Next::CarryOut(answer);
+        }
+        let Some(scheduler) = stream.scheduler() else { return Next::CarryOut(Answer::failure()) };
+        self.state.set(State::Waiting(Waiting::start(decider, question, scheduler)));
+        Next::Wait
+    }
+
+    fn go_on(&self, mut stream: Stream<'_>, next: Next) -> Flow {
+        match next {
+            Next::CarryOut(answer) => self.carry_out(stream, answer).map_or(Flow::Pause, |_| Flow::Continue),
+            Next::Wait => Flow::Pause,
+            Next::Buffer(limit) => {
+                stream.raise_buffer_limit(limit + 1);
+                self.state.set(State::Buffering(limit));
+                Flow::Buffer
+            }
+        }
     }
 
     pub fn scheduled(&self, stream: Stream<'_>) -> Flow {
@@ -146,7 +164,7 @@ impl Filter {
         answer
             .changes(Change::SetOnRequest)
             .for_each(|(name, value)| stream.set_header(Headers::Request, name, value));
-        self.state.set(State::Allowed(answer.changes_response().then(|| answer.into())));
+        self.state.set(State::Allowed(answer.changes_response.then(|| answer.into())));
         Some(stream)
     }
 
@@ -168,28 +186,27 @@ impl Filter {
     }
 }
 
-fn question<'a>(stream: &'a Stream<'_>) -> Question<'a> {
-    let mut question = Question {
-        headers: stream.headers(Headers::Request).map(|(name, value)| (name.into(), value.into())).collect(),
-        address: match stream.route().is_some_and(|route| route.proxy_protocol) {
-            true => stream.attribute(Attribute::SourceAddress).into(),
-            false => stream.peer_address().into(),
-        },
-        route: stream.route().map(Cow::Borrowed),
-        ..Question::default()
+fn with_question(stream: &Stream<'_>, read: impl FnOnce(&mut Question<'_>) -> Next) -> Next {
+    let mut lines = SmallVec::<[HeaderLine<'_>; abi::USUAL_HEADERS]>::new();
+    stream.each_header(Headers::Request, |name, value| lines.push(embedded::header_line(name, value)));
+    let route = stream.route();
+    let address = match route.is_some_and(|route| route.proxy_protocol) {
+        true => stream.attribute(Attribute::SourceAddress),
+        false => stream.peer_address(),
     };
+    let mut question = Question { headers: &lines, address, route, ..Question::default() };
     if let Some(has_certificate) = stream.has_client_certificate() {
-        question.server_name = stream.attribute(Attribute::ServerName).into();
-        question.destination = stream.attribute(Attribute::LocalUri).into();
+        question.server_name = stream.attribute(Attribute::ServerName);
+        question.destination = stream.attribute(Attribute::LocalUri);
         if has_certificate {
-            question.certificate_digest = stream.attribute(Attribute::PeerCertificateDigest).into();
+            question.certificate_digest = stream.attribute(Attribute::PeerCertificateDigest);
         }
         // In the order in which `ext_authz` tries them.
         let names = [Attribute::PeerUri, Attribute::PeerDnsName, Attribute::PeerSubject];
         let mut names = names.into_iter().filter(|_| has_certificate).map(|name| stream.attribute(name));
-        question.source = names.find(|name| !name.is_empty()).unwrap_or_default().into();
+        question.source = names.find(|name| !name.is_empty()).unwrap_or_default();
     }
-    question
+    read(&mut question)
 }
 
 fn change_response(stream: &mut Stream<'_>, answer: &Answer) {
@@ -197,7 +214,9 @@ fn change_response(stream: &mut Stream<'_>, answer: &Answer) {
         .changes(Change::SetOnResponse)
         .for_each(|(name, value)| stream.set_header(Headers::Response, name, value));
     for (name, value) in answer.changes(Change::ReplaceOnResponse) {
-        if stream.headers(Headers::Response).any(|(present, _)| present == name.as_bytes()) {
+        let mut is_present = false;
+        stream.each_header(Headers::Response, |present, _| is_present |= present == name);
+        if is_present {
             stream.set_header(Headers::Response, name, value);
         }
     }
@@ -227,7 +246,7 @@ impl Mailbox {
 }
 
 impl Waiting {
-    fn start(decider: &Decider, question: Question<'_>, scheduler: Scheduler) -> Self {
+    fn start(decider: &Decider, question: &Question<'_>, scheduler: Scheduler) -> Self {
         let mailbox = Mailbox(Arc::new(Mutex::new(Mail { scheduler: Some(scheduler), answer: None })));
         let theirs = mailbox.clone();
         let deliver = move |answer| {

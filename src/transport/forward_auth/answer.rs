@@ -59,7 +59,7 @@ fn allow(
 /// Envoy shows us only the headers that it was told to, so one that stays is left out rather than sent back.
 fn allow_for_envoy(changes: &HeaderChanges<'_>, vhost: &VirtualHost) -> Reply {
     let mut headers = HeaderMap::with_capacity(24);
-    for (name, value) in changes.set.iter().chain(&changes.for_client) {
+    for (name, value) in changes.lines() {
         add(&mut headers, name, value.as_bytes());
     }
     let unseen = OVERRIDES.into_iter().filter(|name| vhost.binding.headers.is_forged(name));

@@ -10,8 +10,12 @@ use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 
 use raw::Buffer;
+use smallvec::SmallVec;
 
 use crate::filter::Route;
+
+/// This many headers fit on the stack. Inside Envoy, an allocation costs far more than it does in a quiet process.
+pub const USUAL_HEADERS: usize = 32;
 
 /// Whether Envoy goes on with the request after a hook.
 #[derive(Clone, Copy, PartialEq)]
@@ -48,13 +52,17 @@ pub enum Attribute {
 pub struct Stream<'hook>(*mut c_void, PhantomData<&'hook ()>);
 
 impl Stream<'_> {
-    pub fn headers(&self, of: Headers) -> impl Iterator<Item = (&[u8], &[u8])> {
-        // SAFETY: the stream is live. Envoy writes as many pairs as it has just counted, and they last as long as
-        // this borrow does.
+    pub fn each_header<'s>(&'s self, of: Headers, mut visit: impl FnMut(&'s [u8], &'s [u8])) {
+        // SAFETY: the stream is live. When Envoy says yes, it has written as many pairs as it has just counted, and
+        // they last as long as this borrow does.
         unsafe {
-            let mut pairs = vec![[Buffer::EMPTY; 2]; raw::get_headers_size(self.0, of as u32)];
-            raw::get_headers(self.0, of as u32, pairs.as_mut_ptr());
-            pairs.into_iter().map(|[name, value]| (name.bytes(), value.bytes()))
+            let count = raw::get_headers_size(self.0, of as u32);
+            let mut pairs = SmallVec::<[[Buffer; 2]; USUAL_HEADERS]>::new();
+            pairs.reserve_exact(count);
+            if raw::get_headers(self.0, of as u32, pairs.as_mut_ptr()) {
+                pairs.set_len(count);
+            }
+            pairs.iter().for_each(|[name, value]| visit(name.bytes(), value.bytes()));
         }
     }
 
@@ -131,18 +139,18 @@ impl Stream<'_> {
     }
 
     /// Replaces every copy. An empty value removes the header.
-    pub fn set_header(&mut self, of: Headers, name: &str, value: &str) {
+    pub fn set_header(&mut self, of: Headers, name: &[u8], value: &[u8]) {
         let value = if value.is_empty() { Buffer::EMPTY } else { value.into() };
         // SAFETY: the stream is live, and Envoy copies both texts.
         unsafe { raw::set_header(self.0, of as u32, name.into(), value) };
     }
 
-    pub fn add_header(&mut self, of: Headers, name: &str, value: &str) {
+    pub fn add_header(&mut self, of: Headers, name: &[u8], value: &[u8]) {
         // SAFETY: the stream is live, and Envoy copies both texts.
         unsafe { raw::add_header(self.0, of as u32, name.into(), value.into()) };
     }
 
-    pub fn set_metadata<'a>(&mut self, namespace: &str, entries: impl Iterator<Item = (&'a str, &'a str)>) {
+    pub fn set_metadata<'a>(&mut self, namespace: &str, entries: impl Iterator<Item = (&'a [u8], &'a [u8])>) {
         let entries = pairs(entries);
         // SAFETY: the stream is live, and Envoy copies every text.
         unsafe { raw::set_metadata(self.0, namespace.into(), entries.as_ptr(), entries.len()) }
@@ -157,7 +165,7 @@ impl Stream<'_> {
     pub fn respond<'a>(
         self,
         status: u16,
-        headers: impl Iterator<Item = (&'a str, &'a str)>,
+        headers: impl Iterator<Item = (&'a [u8], &'a [u8])>,
         body: &str,
         details: &str,
     ) {
@@ -188,8 +196,10 @@ impl Stream<'_> {
     }
 }
 
-fn pairs<'a>(entries: impl Iterator<Item = (&'a str, &'a str)>) -> Vec<[Buffer; 2]> {
-    entries.map(|(name, value)| [name.into(), value.into()]).collect()
+fn pairs<'a>(entries: impl Iterator<Item = (&'a [u8], &'a [u8])>) -> SmallVec<[[Buffer; 2]; 4]> {
+    let mut pairs = SmallVec::new();
+    entries.for_each(|(name, value)| pairs.push([name.into(), value.into()]));
+    pairs
 }
 
 /// Has Envoy call the filter's `scheduled` on its worker, unless the client has left.

@@ -24,9 +24,15 @@ impl Buffer {
     }
 }
 
+impl From<&[u8]> for Buffer {
+    fn from(bytes: &[u8]) -> Self {
+        Self { start: bytes.as_ptr(), length: bytes.len() }
+    }
+}
+
 impl From<&str> for Buffer {
     fn from(text: &str) -> Self {
-        Self { start: text.as_ptr(), length: text.len() }
+        text.as_bytes().into()
     }
 }
 
