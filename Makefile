@@ -7,6 +7,7 @@ KEYCLOAK_VERSION := 26.7.3
 MANIFESTS := .tools/bin/manifests
 PROVIDER := .tools/bin/terraform-provider-portcullis
 SCHEMATHESIS := .tools/schemathesis/.installed
+TUNED := target/tuned/libportcullis.so
 FIRST_RELEASE := 6da4ddb
 NODE_PEERS := tests/peers/node_modules/.package-lock.json
 # These tests never go through Envoy's `ext_authz` filter, or are about the gRPC server's own process.
@@ -14,7 +15,7 @@ WITHOUT_MODULE := analysis:: gateway:: commands:: control:: envoy_http:: envoy_o
   module:: ::nginx pairs:: serving:: telemetry:: tls:: tooling::
 PIP := PIP_ROOT_USER_ACTION=ignore python3 -m pip install --quiet --disable-pip-version-check --upgrade
 
-.PHONY: demo demo-program module dist compilers test test-peers test-upgrade test-install lint library bench soak fuzz programs system-peers
+.PHONY: demo demo-program module tuned-module dist compilers test test-peers test-upgrade test-install lint library bench soak fuzz programs system-peers
 
 ## A tour of real requests through Envoy. `make demo ARGS=--serve` stays up.
 demo: compilers
@@ -30,9 +31,17 @@ demo-program:
 module: compilers
 	cargo build --locked --release
 
+## The same module with its code put in a better order, as target/tuned/libportcullis.so. This needs LLVM's BOLT.
+tuned-module: $(ENVOY) programs
+	tests/peers/install-system-packages bolt
+	@$(MAKE) --no-print-directory $(TUNED)
+
+$(TUNED): target/release/libportcullis.so packaging/tune-module
+	packaging/tune-module $< $@ target/stock/examples/compare training
+
 ## The release archive for this machine, in dist/.
-dist: module
-	packaging/archive target/release/portcullis dist
+dist: tuned-module
+	packaging/archive target/release/portcullis dist $(TUNED)
 
 compilers:
 	@packaging/check-tools rust
@@ -71,11 +80,11 @@ library:
 	! grep -E 'sqlx|rhai|tonic|opentelemetry' target/library-dependencies
 
 ## About 17 minutes, after the builds. `make bench ARGS=Envoy` measures some contenders only.
-bench: $(ENVOY) .tools/bin/opa .tools/bin/oauth2-proxy programs
+bench: $(ENVOY) .tools/bin/opa .tools/bin/oauth2-proxy tuned-module
 	target/stock/examples/compare $(ARGS)
 
 ## A million requests through each transport while things break. `make soak ARGS=gateway` makes one of the three runs.
-soak: $(ENVOY) programs system-peers
+soak: tuned-module system-peers
 	target/stock/examples/soak $(ARGS)
 
 # The example is built for its own package alone. The main one would bring its tests' features into the module.

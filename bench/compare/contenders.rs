@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use anyhow::{Result, ensure};
 use portcullis_bench::envoy::{self, address, check_cluster, check_filter, filter};
-use portcullis_bench::process::{Process, Server, free_port, on_core, portcullis, tool};
+use portcullis_bench::process::{Process, Server, built, free_port, module, on_core, portcullis, tool};
 use portcullis_bench::provider::{Key, base64};
 use serde_json::{Value, json};
 
@@ -43,6 +43,8 @@ pub const ENVOY_FILTERS: &str = "Envoy with jwt_authn and RBAC";
 pub const ENVOY_ALONE: &str = "Envoy with no auth";
 pub const ENVOY_IDLE: &str = "Envoy with a module that decides nothing";
 pub const ENVOY_MODULE: &str = "Envoy with the Portcullis module";
+pub const UNTUNED_MODULE: &str = "Envoy with the Portcullis module, not tuned";
+pub const IDLE_CHECKING: &str = "Envoy with a module that only checks one signature";
 pub const FILTERS_NEVER_SEEN: &str = "Envoy with jwt_authn and RBAC, token never seen";
 pub const MODULE_NEVER_SEEN: &str = "Envoy with the Portcullis module, token never seen";
 pub const FILTERS_TWO_WORKERS: &str = "Envoy with jwt_authn and RBAC, two workers";
@@ -120,11 +122,7 @@ impl<'a> Field<'a> {
         let (job, plain) = (self.job, self.job.config(RULES));
         self.add_server(KNOWN, serve(plain.clone()).await?, &job.known).await?;
 
-        let mut config = plain.clone();
-        config["providers"] =
-            json!({"sso": {"issuer": "corp", "client_id": "web", "cookie_secrets": [base64(SECRET)]}});
-        config["bindings"][0]["provider"] = "sso".into();
-        self.add_server(SESSION, serve(config).await?, &job.sessions()?).await?;
+        self.add_server(SESSION, serve(job.with_login()).await?, &job.sessions()?).await?;
 
         let (config, keys) = job.with_api_keys();
         self.add_server(API_KEY, serve(config).await?, &keys).await?;
@@ -134,12 +132,7 @@ impl<'a> Field<'a> {
         config["bindings"][0]["require_networks"] = others.chain(["127.0.0.0/24".into()]).collect();
         self.add_server(NETWORKS, serve(config).await?, &job.known).await?;
 
-        let mut config = plain.clone();
-        let key = std::process::Command::new(portcullis()).args(["keygen", "signing"]).output()?.stdout;
-        config["signing"] =
-            json!({"issuer": "https://gateway.example.com", "keys": [String::from_utf8(key)?]});
-        config["bindings"][0]["routes"] = json!([{"prefix": "/", "audience": "orders"}]);
-        self.add_server(MINTED, serve(config).await?, &job.known).await?;
+        self.add_server(MINTED, serve(job.with_minting()?).await?, &job.known).await?;
 
         let mut config = plain.clone();
         let script = |number| json!({"path_pattern": format!("/service-{number}/**"), "script": format!("\"team-{number}\" in groups")});
@@ -228,25 +221,26 @@ impl<'a> Field<'a> {
     /// Envoy by itself, with its own filters and with a module. Each has core 0 to itself, as a server does.
     async fn add_modules(&mut self, new_tokens: &[Ask]) -> Result<()> {
         let job = self.job;
-        let idle = envoy::module_filter("examples/libidle.so", "unused".as_ref());
-        for (name, filters) in [(ENVOY_ALONE, vec![]), (ENVOY_IDLE, vec![idle])] {
+        let idle = |task| vec![envoy::module_filter(&built("examples/libidle.so"), task)];
+        for (name, filters) in
+            [(ENVOY_ALONE, vec![]), (ENVOY_IDLE, idle("nothing")), (IDLE_CHECKING, idle("check"))]
+        {
             let (envoy, port) = envoy::start(on_core(0, tool("envoy")), filters, None).await?;
             self.add(name, Load::new(Wire::Envoy, port, &job.known)?, vec![Rc::new(envoy)]);
         }
+        let file = job.config(RULES).to_string();
+        let (envoy, port) =
+            envoy::with_module(envoy_with_workers(1), &built("libportcullis.so"), "portcullis.json", &file)
+                .await?;
+        self.add_proven(UNTUNED_MODULE, (Wire::Envoy, port), &job.known, vec![Rc::new(envoy)]).await?;
         for (names, asks, workers) in [
             ([ENVOY_FILTERS, ENVOY_MODULE], &job.known[..], 1),
             ([FILTERS_NEVER_SEEN, MODULE_NEVER_SEEN], new_tokens, 1),
             ([FILTERS_TWO_WORKERS, MODULE_TWO_WORKERS], &job.known, 2),
         ] {
-            let command = || {
-                let mut command = std::process::Command::new("taskset");
-                command.args(["--cpu-list", if workers == 1 { "0" } else { "0,1" }]).arg(tool("envoy"));
-                command.args(["--concurrency", &workers.to_string()]).stdout(std::process::Stdio::null());
-                command
-            };
             let pair = [
-                envoy::start(command(), built_in_filters(job), None).await?,
-                envoy::with_module(command(), "portcullis.json", &job.config(RULES).to_string()).await?,
+                envoy::start(envoy_with_workers(workers), built_in_filters(job), None).await?,
+                envoy::with_module(envoy_with_workers(workers), &module(), "portcullis.json", &file).await?,
             ];
             for (name, (envoy, port)) in names.into_iter().zip(pair) {
                 self.add_proven(name, (Wire::Envoy, port), asks, vec![Rc::new(envoy)]).await?;
@@ -289,6 +283,13 @@ impl<'a> Field<'a> {
         }
         Ok(())
     }
+}
+
+fn envoy_with_workers(workers: usize) -> std::process::Command {
+    let mut command = std::process::Command::new("taskset");
+    command.args(["--cpu-list", if workers == 1 { "0" } else { "0,1" }]).arg(tool("envoy"));
+    command.args(["--concurrency", &workers.to_string()]).stdout(std::process::Stdio::null());
+    command
 }
 
 async fn serve(config: Value) -> Result<Server> {

@@ -9,7 +9,8 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use portcullis_bench::credentials::session;
 pub use portcullis_bench::credentials::{HOST, SECRET};
-use portcullis_bench::provider::{Key, Provider, unix_time};
+use portcullis_bench::process::portcullis;
+use portcullis_bench::provider::{Key, Provider, base64, unix_time};
 use serde_json::{Value, json};
 
 pub const USERS: usize = 1000;
@@ -80,6 +81,25 @@ impl Job {
     /// A Portcullis file with the job's rules, and `policies` rules in all.
     pub fn config(&self, policies: usize) -> Value {
         json!({"issuers": {"corp": {"issuer": self.provider.url, "audiences": ["app"]}}, "bindings": [binding(HOST, policies)]})
+    }
+
+    /// The same file with a login, for `sessions`.
+    pub fn with_login(&self) -> Value {
+        let mut config = self.config(RULES);
+        config["providers"] =
+            json!({"sso": {"issuer": "corp", "client_id": "web", "cookie_secrets": [base64(SECRET)]}});
+        config["bindings"][0]["provider"] = "sso".into();
+        config
+    }
+
+    /// The same file with a token of ours for the backend.
+    pub fn with_minting(&self) -> Result<Value> {
+        let mut config = self.config(RULES);
+        let key = std::process::Command::new(portcullis()).args(["keygen", "signing"]).output()?.stdout;
+        config["signing"] =
+            json!({"issuer": "https://gateway.example.com", "keys": [String::from_utf8(key)?]});
+        config["bindings"][0]["routes"] = json!([{"prefix": "/", "audience": "orders"}]);
+        Ok(config)
     }
 
     /// The same file with a key for each user, and the requests that use them.

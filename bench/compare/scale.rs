@@ -59,8 +59,13 @@ pub async fn loading(job: &Job) -> Result<Vec<Target>> {
 pub async fn memory_when_large(job: &Job) -> Result<Vec<Target>> {
     let config = job.large_config(10_000);
     let (alone, _) = envoy::start(Command::new(tool("envoy")), Vec::new(), None).await?;
-    let (inside, _) =
-        envoy::with_module(Command::new(tool("envoy")), "large.json", &config.to_string()).await?;
+    let (inside, _) = envoy::with_module(
+        Command::new(tool("envoy")),
+        &portcullis_bench::process::module(),
+        "large.json",
+        &config.to_string(),
+    )
+    .await?;
     let server = Server::start(Command::new(portcullis()), config).await?.process;
     tokio::time::sleep(Duration::from_secs(3)).await;
     let mut targets = Vec::new();

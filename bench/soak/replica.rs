@@ -129,7 +129,9 @@ control: {{listen: '127.0.0.1:{admin_port}', admin_token: {ADMIN_TOKEN}, store: 
         };
         let (process, envoy_port) = match transport {
             Transport::Module => {
-                envoy::with_module(command, FILE, &text).await.map(|(process, port)| (process, Some(port)))?
+                envoy::with_module(command, &portcullis_bench::process::module(), FILE, &text)
+                    .await
+                    .map(|(process, port)| (process, Some(port)))?
             }
             _ => (Process::start(command, &[(FILE, &text)], http).await?, gateway_port),
         };

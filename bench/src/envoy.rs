@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use crate::process::{Process, free_port, portcullis};
+use crate::process::{Process, free_port};
 
 pub fn filter(name: &str, kind: &str, mut settings: Value) -> Value {
     settings["@type"] = format!("type.googleapis.com/envoy.extensions.filters.{kind}").into();
@@ -25,20 +25,18 @@ pub fn check_filter(mut settings: Value) -> Value {
     filter("check", "http.ext_authz.v3.ExtAuthz", settings)
 }
 
-/// `library` lies beside the program, and reads the file at `path`.
-pub fn module_filter(library: &str, path: &Path) -> Value {
+pub fn module_filter(library: &Path, filter_config: &str) -> Value {
     let settings = json!({
-        "dynamic_module_config": {"module": {"local": {"filename": portcullis().with_file_name(library)}}, "do_not_close": true},
+        "dynamic_module_config": {"module": {"local": {"filename": library}}, "do_not_close": true},
         "filter_name": "portcullis",
-        "filter_config": {"@type": "type.googleapis.com/google.protobuf.StringValue", "value": path},
+        "filter_config": {"@type": "type.googleapis.com/google.protobuf.StringValue", "value": filter_config},
     });
     filter("portcullis", "http.dynamic_modules.v3.DynamicModuleFilter", settings)
 }
 
 /// Envoy with our module, which reads `text` from the file `name` in Envoy's folder.
-pub async fn with_module(command: Command, name: &str, text: &str) -> Result<(Process, u16)> {
-    start_with(command, vec![module_filter("libportcullis.so", name.as_ref())], None, Some((name, text)))
-        .await
+pub async fn with_module(command: Command, library: &Path, name: &str, text: &str) -> Result<(Process, u16)> {
+    start_with(command, vec![module_filter(library, name)], None, Some((name, text))).await
 }
 
 pub fn check_cluster(addresses: &[Value]) -> Value {

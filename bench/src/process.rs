@@ -25,6 +25,17 @@ pub fn portcullis() -> PathBuf {
         .map_or_else(|| Path::new(ROOT).join("target/release/portcullis"), Into::into)
 }
 
+/// A file that Cargo has built beside the server.
+pub fn built(name: &str) -> PathBuf {
+    portcullis().with_file_name(name)
+}
+
+/// The module under test: `PORTCULLIS_MODULE`, or the tuned one that the release archive has.
+pub fn module() -> PathBuf {
+    std::env::var_os("PORTCULLIS_MODULE")
+        .map_or_else(|| Path::new(ROOT).join("target/tuned/libportcullis.so"), Into::into)
+}
+
 /// From below the range that the kernel hands out.
 pub fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(15_000);
