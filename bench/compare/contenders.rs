@@ -10,11 +10,9 @@ use serde_json::{Value, json};
 
 use crate::control::Leader;
 use crate::job::{Ask, Job, RULES, SECRET, USERS};
-use crate::load::{Load, RATE};
+use crate::load::Load;
+use crate::rounds::TOKENS_NEEDED;
 use crate::wire::Wire;
-
-/// For each round, so that no token is sent twice.
-pub const NEW_TOKENS: usize = 6000;
 
 pub struct Contender {
     pub name: &'static str,
@@ -58,14 +56,14 @@ pub struct Field<'a> {
 }
 
 impl<'a> Field<'a> {
-    pub async fn start(job: &'a Job, rounds: usize) -> Result<Self> {
+    pub async fn start(job: &'a Job) -> Result<Self> {
         let mut field = Self { job, contenders: Vec::new() };
         let port = free_port();
         let mut command = on_core(0, std::env::current_exe()?.with_file_name("baseline"));
         command.arg(port.to_string());
         let baseline = Rc::new(Process::start(command, &[], port).await?);
         field.add(BASELINE, Load::new(Wire::Check, port, &job.known)?, vec![baseline.clone()]);
-        let new_tokens = job.tokens(USERS..2 * USERS + (rounds + 1) * (NEW_TOKENS + RATE as usize))?;
+        let new_tokens = job.tokens(USERS..2 * USERS + TOKENS_NEEDED)?;
         field.add_portcullis(&new_tokens).await?;
         field.add_peers().await?;
         field.add_modules(&new_tokens).await?;

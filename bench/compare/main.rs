@@ -24,7 +24,7 @@ use portcullis_bench::process::ROOT;
 use contenders::*;
 use job::Job;
 use report::Target;
-use rounds::{ROUNDS, move_to};
+use rounds::move_to;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
@@ -37,7 +37,7 @@ async fn main() -> Result<()> {
         return Ok(());
     }
     move_to("1")?;
-    let mut field = Field::start(&job, ROUNDS).await?.contenders;
+    let mut field = Field::start(&job).await?.contenders;
     field.retain(|contender| only.is_empty() || only.iter().any(|part| contender.name.contains(part)));
     let all = rounds::measure(&job, &field).await?;
     drop(field);

@@ -7,14 +7,21 @@ use anyhow::{Context, Result, ensure};
 use portcullis_bench::client::Client;
 use portcullis_bench::process::metric;
 
-use crate::contenders::{Contender, NEW_TOKENS};
+use crate::contenders::Contender;
 use crate::job::Job;
 use crate::load::{RATE, quantile};
 use crate::report::Figures;
 
-pub const ROUNDS: usize = 7;
+const ROUNDS: usize = 7;
 /// How many turns each contender has in a round. Together they last a second.
 const TURNS: u32 = 10;
+/// Each turn starts with this many requests that do not count, since the others' turns have emptied the caches.
+const WARM_UP: usize = 128;
+/// No token is sent twice to a contender that gets tokens never seen.
+pub const TOKENS_NEEDED: usize =
+    NEW_TOKENS + ROUNDS * (NEW_TOKENS + TURNS as usize * WARM_UP + RATE as usize);
+/// How many of them count in a round.
+const NEW_TOKENS: usize = 6000;
 
 /// What one contender has done in one round.
 #[derive(Default)]
@@ -22,6 +29,8 @@ struct Tally {
     clients: Vec<Client>,
     requests: f64,
     cpu: Duration,
+    /// In seconds, by the server's own histogram.
+    deciding: f64,
     signature_checks: Duration,
     times: Vec<f64>,
 }
@@ -40,10 +49,9 @@ pub async fn measure(job: &Job, field: &[Contender]) -> Result<Vec<Figures>> {
 }
 
 async fn round(job: &Job, field: &[Contender], all: &mut [Figures]) -> Result<()> {
-    let (mut tallies, mut deciding_before) = (Vec::new(), Vec::new());
+    let mut tallies = Vec::new();
     for contender in field {
         tallies.push((contender, Tally { clients: contender.load.connect().await?, ..Tally::default() }));
-        deciding_before.push(time_deciding(contender).await?);
     }
     // The order turns round each time, so that nobody always follows the same neighbour. An even number restores it.
     for _ in 0..TURNS {
@@ -52,10 +60,9 @@ async fn round(job: &Job, field: &[Contender], all: &mut [Figures]) -> Result<()
         }
         tallies.reverse();
     }
-    for (((contender, tally), before), figures) in tallies.iter_mut().zip(deciding_before).zip(&mut *all) {
+    for ((contender, tally), figures) in tallies.iter_mut().zip(&mut *all) {
         tally.clients.clear();
-        let deciding = time_deciding(contender).await?.zip(before);
-        figures.decision.extend(deciding.map(|(after, before)| (after - before) * 1e6 / tally.requests));
+        figures.decision.extend(contender.metrics.map(|_| tally.deciding * 1e6 / tally.requests));
         figures.cpu.push(tally.cpu.as_secs_f64() * 1e6 / tally.requests);
         figures.signature_check.push((tally.signature_checks / TURNS).as_secs_f64() * 1e6);
     }
@@ -75,10 +82,13 @@ async fn round(job: &Job, field: &[Contender], all: &mut [Figures]) -> Result<()
 async fn saturate(job: &Job, contender: &Contender, tally: &mut Tally) -> Result<()> {
     let cpu = || contender.processes.iter().map(|process| process.cpu()).sum::<Duration>();
     let most = if contender.has_new_tokens { NEW_TOKENS / TURNS as usize } else { usize::MAX };
+    let decided = time_deciding(contender).await?;
+    contender.load.saturate_on(&mut tally.clients, WARM_UP, Duration::from_secs(1)).await?;
     let before = cpu();
     let count = contender.load.saturate_on(&mut tally.clients, most, Duration::from_secs(1) / TURNS).await?;
     tally.cpu += cpu() - before;
     tally.requests += count as f64;
+    tally.deciding += (time_deciding(contender).await? - decided) * count as f64 / (count + WARM_UP) as f64;
     if contender.has_new_tokens {
         // The two cores differ in speed from moment to moment, so this runs on the contender's.
         move_to("0")?;
@@ -88,10 +98,10 @@ async fn saturate(job: &Job, contender: &Contender, tally: &mut Tally) -> Result
     Ok(())
 }
 
-async fn time_deciding(contender: &Contender) -> Result<Option<f64>> {
+async fn time_deciding(contender: &Contender) -> Result<f64> {
     match contender.metrics {
-        Some(port) => metric(port, "portcullis_decision_duration_seconds_sum").await.map(Some),
-        None => Ok(None),
+        Some(port) => metric(port, "portcullis_decision_duration_seconds_sum").await,
+        None => Ok(0.0),
     }
 }
 
