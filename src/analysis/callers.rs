@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::demand::Terms;
-use crate::identity::{AcceptedKeys, ApiKey, Identity, Issuer, Mapping};
+use crate::identity::{self, AcceptedKeys, ApiKey, Identity, Issuer, Mapping};
 use crate::policy::{Clause, List, Single, Text, has_value};
 use crate::session::Provider;
 
@@ -152,13 +152,13 @@ fn meets(identity: Option<&Identity>, address: Option<IpAddr>, clause: &Clause<'
         }
         Clause::From(networks) => Some(address.is_some_and(|address| networks.contains(address))),
         Clause::Holds(list, wanted) => any(wanted, &|identity, value| match list {
-            List::Groups => identity.groups.as_ref().is_some_and(|groups| groups.contains(value)),
-            List::Roles => identity.roles.contains(value),
-            List::Scopes => identity.scopes.contains(value),
+            List::Groups => identity.groups.as_ref().is_some_and(|groups| identity::holds(groups, value)),
+            List::Roles => identity::holds(&identity.roles, value),
+            List::Scopes => identity::holds(&identity.scopes, value),
             List::Attribute(name) => {
                 identity.attributes.get(*name).is_some_and(|held| has_value(held, value))
             }
-            List::Amr => identity.login.amr.contains(value),
+            List::Amr => identity::holds(&identity.login.amr, value),
             List::Permissions => !identity.permissions_for(value).is_empty(),
         }),
         Clause::Is(single, wanted) => any(wanted, &|identity, value| match single {

@@ -155,15 +155,17 @@ fn enforce<'a>(
         },
     };
     let held = match failure.denial.reason {
-        Reason::InsufficientScope => Some(identity.map_or(&[][..], |identity| &identity.scopes)),
-        _ => matched.resource.map(|resource| &resource.scopes[..]),
+        Reason::InsufficientScope => {
+            Some(identity.iter().flat_map(|identity| &identity.scopes).map(ToString::to_string).collect())
+        }
+        _ => matched.resource.map(|resource| resource.scopes.to_vec()),
     };
     if failure.denial.status == StatusCode::UNAUTHORIZED || held.is_some() {
         binding.advise(
             &mut failure.denial,
             &matched.policies,
             &Vec::from_iter(called.iter().map(|(tool, _)| *tool)),
-            held,
+            held.as_deref(),
         );
     }
     let mut refusal = failure.refusing(granted.caller, granted.cookies);

@@ -39,6 +39,6 @@ impl<'a> Caller<'a> {
     pub fn display_name(&self) -> String {
         let Identity { name, email, user, .. } = &*self.identity;
         let id = email.as_ref().unwrap_or(user);
-        name.as_ref().map_or_else(|| id.clone(), |name| format!("{name} ({id})"))
+        name.as_ref().map_or_else(|| id.to_string(), |name| format!("{name} ({id})"))
     }
 }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use compact_str::CompactString;
 use serde_json::Value;
 
 use crate::config::{Checker, KeyPath, TextOrList};
@@ -105,13 +106,14 @@ fn collect<J: Json>(value: &J, path: &[String], found: &mut Vec<J>) {
 }
 
 /// A list's items, an object's keys, or one value alone. With `splits`, one text may be a packed list.
-pub fn items(value: Option<&BorrowedValue<'_>>, splits: bool) -> Vec<String> {
-    let mut items: Vec<String> = match value {
+pub fn items(value: Option<&BorrowedValue<'_>>, splits: bool) -> Vec<CompactString> {
+    let text = |value| scalar_text(value).map(CompactString::from);
+    let mut items: Vec<CompactString> = match value {
         None => return Vec::new(),
-        Some(BorrowedValue::Str(text)) if splits => unpack(text),
-        Some(BorrowedValue::Array(list)) => list.iter().filter_map(scalar_text).map(String::from).collect(),
-        Some(BorrowedValue::Object(members)) => members.keys().map(String::from).collect(),
-        Some(single) => scalar_text(single).map(String::from).into_iter().collect(),
+        Some(BorrowedValue::Str(text)) if splits => unpack(text).into_iter().map(Into::into).collect(),
+        Some(BorrowedValue::Array(list)) => list.iter().filter_map(text).collect(),
+        Some(BorrowedValue::Object(members)) => members.keys().map(Into::into).collect(),
+        Some(single) => text(single).into_iter().collect(),
     };
     items.retain(|item| !item.is_empty());
     items

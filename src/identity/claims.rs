@@ -4,13 +4,16 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use compact_str::CompactString;
 use serde_json::Value;
 
 use super::claim_name::{ClaimName, items};
 use super::template::Template;
 use super::{ClaimsRead, Identity, LoginEvent, Sketch};
 use crate::config::{Checker, KeyPath, TextOrList, model};
-use crate::jwt::{BorrowedClaims, BorrowedValue, Claims, Json, Object, Payload, scalar_text, whole_seconds};
+use crate::jwt::{
+    BorrowedClaims, BorrowedValue, Claims, Json, Object, Packed, Payload, scalar_text, whole_seconds,
+};
 use crate::reply::{Denial, Reason};
 
 /// The claims by which Entra ID says that it left the groups out.
@@ -32,6 +35,20 @@ pub struct Sources {
     pub scopes: String,
     pub tenant: String,
     pub authz_version: String,
+    permissions: ClaimName,
+}
+
+impl Sources {
+    /// A list of the wrong shape is left out.
+    pub(super) fn permissions_in(&self, claims: &Packed) -> Vec<(String, Vec<String>)> {
+        let Some(payload) = claims.payload() else { return Vec::new() };
+        let members = self.permissions.find(&payload.claims).and_then(BorrowedValue::as_object);
+        let texts = |list: &BorrowedValue<'_>| {
+            list.as_array()?.iter().map(|item| item.as_str().map(String::from)).collect::<Option<_>>()
+        };
+        let lists = members.into_iter().flat_map(BorrowedClaims::iter);
+        lists.filter_map(|(audience, list)| Some((audience.to_owned(), texts(list)?))).collect()
+    }
 }
 
 pub struct Mapping {
@@ -45,7 +62,6 @@ pub struct Mapping {
     /// The first that is present counts.
     scopes: Vec<ClaimName>,
     attributes: Option<Vec<(String, ClaimName)>>,
-    permissions: ClaimName,
     tenant: ClaimName,
     authz_version: ClaimName,
     session_id: ClaimName,
@@ -91,6 +107,12 @@ impl Mapping {
                 scopes: label(scopes, "scope"),
                 tenant: label(tenant, "tenant"),
                 authz_version: label(authz_version, "authz_version"),
+                permissions: ClaimName::or_default(
+                    permissions.as_ref(),
+                    "permissions",
+                    &at.key("permissions"),
+                    checker,
+                ),
             }),
             issuer,
             user: Template::compile(user.as_ref(), "sub", &at.key("user"), checker),
@@ -109,12 +131,6 @@ impl Mapping {
                 };
                 attributes.iter().map(compile).collect()
             }),
-            permissions: ClaimName::or_default(
-                permissions.as_ref(),
-                "permissions",
-                &at.key("permissions"),
-                checker,
-            ),
             tenant: ClaimName::or_default(tenant.as_ref(), "tenant", &at.key("tenant"), checker),
             authz_version: ClaimName::or_default(
                 authz_version.as_ref(),
@@ -148,12 +164,12 @@ impl Mapping {
         Self { implied_scopes: implies.keys().map(closure).collect(), ..self }
     }
 
-    fn with_implied(&self, mut scopes: Vec<String>) -> Vec<String> {
+    fn with_implied(&self, mut scopes: Vec<CompactString>) -> Vec<CompactString> {
         let implied: Vec<&String> =
-            scopes.iter().filter_map(|scope| self.implied_scopes.get(scope)).flatten().collect();
+            scopes.iter().filter_map(|scope| self.implied_scopes.get(scope.as_str())).flatten().collect();
         for scope in implied {
-            if !scopes.contains(scope) {
-                scopes.push(scope.clone());
+            if !super::holds(&scopes, scope) {
+                scopes.push(scope.into());
             }
         }
         scopes
@@ -192,14 +208,14 @@ impl Mapping {
                     .iter()
                     .flat_map(|words| words.split(' '))
                     .filter(|word| !word.is_empty())
-                    .map(String::from)
+                    .map(CompactString::from)
                     .collect(),
             ),
             login: LoginEvent::read(claims),
             confirmation: None,
             is_session: false,
             attributes: self.attributes(claims),
-            permissions: permissions(self.permissions.find(claims)),
+            permissions: Default::default(),
             tenant: single(&self.tenant).map(Value::from),
             authz_version: single(&self.authz_version).map(Value::from),
             session_id: single(&self.session_id).and_then(scalar_text).map(String::from),
@@ -242,7 +258,7 @@ impl Mapping {
             (Some(&self.groups), list(groups)),
             (Some(&self.roles), list(roles)),
             (self.scopes.first(), (!scopes.is_empty()).then(|| scopes.join(" ").into())),
-            (Some(&self.permissions), (!permissions.is_empty()).then(|| granted.collect())),
+            (Some(&self.sources.permissions), (!permissions.is_empty()).then(|| granted.collect())),
             (Some(&self.tenant), tenant.clone().map(Value::from)),
             (Some(&self.authz_version), authz_version.map(Value::from)),
         ];
@@ -269,7 +285,7 @@ impl Mapping {
 
     pub fn claims_read(&self) -> ClaimsRead {
         let Self {
-            sources: _,
+            sources,
             issuer: _,
             email_trust: _,
             splits_lists: _,
@@ -281,7 +297,6 @@ impl Mapping {
             roles,
             scopes,
             attributes,
-            permissions,
             tenant,
             authz_version,
             session_id,
@@ -289,7 +304,7 @@ impl Mapping {
         let names = [user, email, name]
             .into_iter()
             .flat_map(Template::claim_names)
-            .chain([groups, roles, permissions, tenant, authz_version, session_id])
+            .chain([groups, roles, &sources.permissions, tenant, authz_version, session_id])
             .chain(scopes)
             .chain(attributes.iter().flatten().map(|(_, claim)| claim));
         let fixed = ["iss", "sub", "sid", "email_verified", "_claim_names", "hasgroups"];
@@ -351,7 +366,7 @@ impl Mapping {
         let groups = items(self.groups.find_all(&Payload::of(claims).claims).as_deref(), self.splits_lists);
         self.groups.remove_from(claims);
         claims.insert("hasgroups".into(), true.into());
-        groups
+        groups.into_iter().map(String::from).collect()
     }
 
     fn attributes(&self, claims: &BorrowedClaims<'_>) -> Claims {
@@ -367,12 +382,4 @@ impl Mapping {
                 .unwrap_or_default(),
         }
     }
-}
-
-fn permissions(claim: Option<&BorrowedValue<'_>>) -> Vec<(String, Vec<String>)> {
-    let Some(members) = claim.and_then(BorrowedValue::as_object) else { return Vec::new() };
-    let texts = |list: &BorrowedValue<'_>| {
-        list.as_array()?.iter().map(|item| item.as_str().map(String::from)).collect::<Option<_>>()
-    };
-    members.iter().filter_map(|(audience, list)| Some((audience.to_owned(), texts(list)?))).collect()
 }

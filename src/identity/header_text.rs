@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use compact_str::CompactString;
 use percent_encoding::percent_encode_byte;
 
 use super::Identity;
@@ -25,8 +26,8 @@ impl Identity {
 impl EncodedFields {
     #[inline(never)]
     pub fn new(identity: &Identity, domain_roles: &[&str]) -> Self {
-        fn texts(items: &[String]) -> impl Iterator<Item = &str> {
-            items.iter().map(String::as_str)
+        fn texts(items: &[CompactString]) -> impl Iterator<Item = &str> {
+            items.iter().map(CompactString::as_str)
         }
         let further_roles =
             domain_roles.iter().copied().filter(|role| !texts(&identity.roles).any(|held| held == *role));

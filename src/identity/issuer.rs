@@ -234,7 +234,7 @@ impl Issuer {
             [client_id.to_owned()],
         );
         if !token.payload.claims.contains_key("aud") {
-            validity.audiences = client.to_vec();
+            validity.assume_audiences(&client);
         }
         validity.check(&client, now, self.clock_skew()).map(|()| token.payload.to_claims())
     }
@@ -289,7 +289,7 @@ impl Issuer {
         let has_required_type = !claims.contains_key("typ") || self.has_required_type(None, &payload.claims);
         let mut verified = self.read(&payload, Voucher::Keys(0), has_required_type, issued_at)?;
         if !has_audience {
-            verified.validity.audiences = audiences.to_vec();
+            verified.validity.assume_audiences(audiences);
         }
         Ok(verified)
     }

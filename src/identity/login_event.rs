@@ -15,7 +15,7 @@ const MOST_AHEAD: u64 = 60;
 #[derive(Default)]
 pub struct LoginEvent {
     pub acr: Option<String>,
-    pub amr: Vec<String>,
+    pub amr: Vec<compact_str::CompactString>,
     /// In seconds since 1970.
     pub time: Option<u64>,
 }
@@ -34,7 +34,7 @@ impl LoginEvent {
     }
 
     pub fn has_amr(&self, wanted: &[String]) -> bool {
-        self.amr.iter().any(|method| wanted.contains(method))
+        wanted.iter().any(|method| super::holds(&self.amr, method))
     }
 
     pub fn is_within(&self, seconds: u64, now: SystemTime) -> bool {

@@ -23,6 +23,7 @@ mod trust;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
+use compact_str::CompactString;
 use serde_json::Value;
 
 pub use api_keys::{
@@ -48,21 +49,22 @@ use crate::jwt::{Claims, Packed};
 pub struct Identity {
     /// The issuer's name in the configuration.
     pub issuer: Arc<str>,
-    pub user: String,
+    /// Short text is kept in place, so that a new token costs few allocations.
+    pub user: CompactString,
     /// Never an address that the provider marked as unverified.
-    pub email: Option<String>,
+    pub email: Option<CompactString>,
     /// It had an address, which was dropped.
     pub has_unverified_email: bool,
-    pub name: Option<String>,
+    pub name: Option<CompactString>,
     /// `None` when the token says that its groups were left out.
-    pub groups: Option<Vec<String>>,
+    pub groups: Option<Vec<CompactString>>,
     /// `groups` has only those that the configuration names, since all of them would not fit the session.
     pub has_partial_groups: bool,
-    pub roles: Vec<String>,
-    pub scopes: Vec<String>,
+    pub roles: Vec<CompactString>,
+    pub scopes: Vec<CompactString>,
     pub attributes: Claims,
-    /// By audience. A list of the wrong shape is left out.
-    pub permissions: Vec<(String, Vec<String>)>,
+    /// By audience. They are read when a backend's token first needs them.
+    permissions: OnceLock<Vec<(String, Vec<String>)>>,
     /// Text or a number, as the token has it.
     pub tenant: Option<Value>,
     pub authz_version: Option<Value>,
@@ -83,6 +85,11 @@ pub struct Identity {
     encoded: OnceLock<header_text::EncodedFields>,
 }
 
+/// Whether a list of an identity's, such as its groups, has this name.
+pub fn holds(list: &[CompactString], name: &str) -> bool {
+    list.iter().any(|held| held == name)
+}
+
 impl Identity {
     pub fn claims(&self) -> &Claims {
         self.claims.unpacked()
@@ -98,7 +105,8 @@ impl Identity {
     }
 
     pub fn permissions_for(&self, audience: &str) -> &[String] {
-        self.permissions.iter().find(|(name, _)| name == audience).map_or(&[], |(_, list)| list)
+        let all = self.permissions.get_or_init(|| self.sources.permissions_in(&self.claims));
+        all.iter().find(|(name, _)| name == audience).map_or(&[], |(_, list)| list)
     }
 
     /// Roughly the memory that it takes in a cache. The other fields repeat about half of the claims.

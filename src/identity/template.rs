@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use compact_str::CompactString;
+
 use super::ClaimName;
 use crate::config::{Checker, KeyPath, TextOrList};
 use crate::jwt::{BorrowedClaims, Claims, scalar_text};
@@ -56,8 +58,10 @@ impl Template {
     }
 
     /// For values that rules test: `{tenant}/{sub}` without a tenant must not name another user.
-    pub fn fill_all(&self, claims: &BorrowedClaims<'_>) -> Option<String> {
-        self.pieces(claims).collect()
+    pub fn fill_all(&self, claims: &BorrowedClaims<'_>) -> Option<CompactString> {
+        let mut text = CompactString::default();
+        self.pieces(claims).try_for_each(|piece| piece.map(|piece| text.push_str(&piece)))?;
+        Some(text)
     }
 
     /// Sets the claims that would fill the template with `text`, as far as its fixed parts allow.
@@ -80,13 +84,14 @@ impl Template {
     }
 
     /// For display: someone with no family name still has a name.
-    pub fn fill_some(&self, claims: &BorrowedClaims<'_>) -> Option<String> {
+    pub fn fill_some(&self, claims: &BorrowedClaims<'_>) -> Option<CompactString> {
         if let [Part::Claim(name)] = &self.0[..] {
-            return Some(scalar_text(name.find(claims)?)?.trim().to_owned()).filter(|text| !text.is_empty());
+            return Some(CompactString::from(scalar_text(name.find(claims)?)?.trim()))
+                .filter(|text| !text.is_empty());
         }
         let has_claim =
             self.0.iter().any(|part| matches!(part, Part::Claim(name) if name.find(claims).is_some()));
         let text: String = self.pieces(claims).flatten().collect();
-        Some(text.trim().to_owned()).filter(|text| has_claim && !text.is_empty())
+        Some(CompactString::from(text.trim())).filter(|text| has_claim && !text.is_empty())
     }
 }

@@ -251,10 +251,11 @@ impl TrustedIssuers {
             )));
         }
         let identity = issuer.admit(token, listed, now)?;
-        let is_ours = |audience: &String| {
-            listed.contains(audience) && !resources.is_foreign(audience, self.resource.as_deref())
+        let is_ours = |audience: &str| {
+            listed.iter().any(|own| own == audience)
+                && !resources.is_foreign(audience, self.resource.as_deref())
         };
-        if !self.has_own_audiences && !token.validity.audiences.iter().any(is_ours) {
+        if !self.has_own_audiences && !token.validity.audiences().any(is_ours) {
             return Err(Reason::InvalidToken.because(
                 "the token's `aud` is the resource of another binding; to accept it here too, list it in this \
                  binding's own `audiences`",

@@ -85,6 +85,11 @@ pub struct Packed {
 }
 
 impl Packed {
+    /// For a reader that keeps nothing of the tree.
+    pub fn payload(&self) -> Option<Payload<'_>> {
+        Payload::parse(self.text.as_bytes()).ok()
+    }
+
     pub fn unpacked(&self) -> &Claims {
         self.tree.get_or_init(|| serde_json::from_str(&self.text).unwrap_or_default())
     }

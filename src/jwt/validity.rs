@@ -2,13 +2,16 @@
 
 use std::time::{Duration, SystemTime};
 
+use compact_str::CompactString;
+use smallvec::SmallVec;
+
 use super::{Json, Object};
 use crate::clock::since_epoch;
 use crate::reply::{Denial, Reason, clip};
 
 #[derive(Clone)]
 pub struct Validity {
-    pub audiences: Vec<String>,
+    audiences: SmallVec<[CompactString; 1]>,
     expires: f64,
     not_before: Option<f64>,
 }
@@ -30,13 +33,21 @@ impl Validity {
             claims.member(name).map(|value| value.number().ok_or_else(not_a_number)).transpose()
         };
         let listed = audience.map_or(&[][..], |value| value.list().unwrap_or(std::slice::from_ref(value)));
-        let audiences = listed.iter().filter_map(Json::text).map(String::from).collect();
+        let audiences = listed.iter().filter_map(Json::text).map(CompactString::from).collect();
         Ok(Self { audiences, expires: time("exp")?.unwrap_or(f64::INFINITY), not_before: time("nbf")? })
+    }
+
+    pub fn audiences(&self) -> impl Iterator<Item = &str> {
+        self.audiences.iter().map(CompactString::as_str)
+    }
+
+    pub fn assume_audiences(&mut self, audiences: &[String]) {
+        self.audiences = audiences.iter().map(CompactString::from).collect();
     }
 
     pub fn check(&self, audiences: &[String], now: SystemTime, skew: Duration) -> Result<(), Denial> {
         let (now, skew) = (since_epoch(now).as_secs_f64(), skew.as_secs_f64());
-        if !self.audiences.iter().any(|audience| audiences.contains(audience)) {
+        if !self.audiences().any(|audience| audiences.iter().any(|listed| listed == audience)) {
             let actual = format!("{:?}", self.audiences);
             let cause = format!("`aud` is {}; expected one of {audiences:?}", clip(&actual, 300));
             return Err(Reason::InvalidToken.because(cause));

@@ -176,8 +176,11 @@ impl Binding {
             return Vec::new();
         }
         let groups = identity.and_then(|identity| identity.groups.as_ref()).into_iter().flatten();
-        let mut roles: Vec<&str> =
-            groups.filter_map(|group| self.roles_by_group.get(group)).flatten().map(String::as_str).collect();
+        let mut roles: Vec<&str> = groups
+            .filter_map(|group| self.roles_by_group.get(group.as_str()))
+            .flatten()
+            .map(String::as_str)
+            .collect();
         roles.sort_unstable();
         roles.dedup();
         roles
@@ -209,7 +212,9 @@ impl Binding {
     /// Someone outside the binding's `require_users` gets no session at all.
     pub fn check_login(&self, identity: &Identity) -> Result<(), Denial> {
         match self.conditions.wanted("require_users") {
-            users if users.is_empty() || users.contains(&identity.user) || !self.enforce => Ok(()),
+            users if users.is_empty() || users.iter().any(|user| identity.user == user) || !self.enforce => {
+                Ok(())
+            }
             _ => Err(Reason::ConditionFailed.because("the user is not in the binding's `require_users`")),
         }
     }

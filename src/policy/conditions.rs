@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::script::Script;
 use super::{Binding, Clause, List, Single, Subject, Text, Trace, evidence, exactly};
 use crate::config::{Checker, KeyPath, closest, model};
-use crate::identity::ClaimsRead;
+use crate::identity::{self, ClaimsRead};
 use crate::jwt::scalar_text;
 use crate::reply::{Denial, Reason, StepUp};
 use crate::request::Networks;
@@ -325,10 +325,11 @@ impl Condition {
                 || format!("`{}` reads groups, and the token says that its groups were left out", self.key);
             identity.groups.as_ref().ok_or_else(|| Reason::GroupsUnknown.because(cause()))
         };
-        let any_in = |held: &[String]| self.wanted.iter().any(|name| held.contains(name));
-        let all_in = |held: &[String]| self.wanted.iter().all(|name| held.contains(name));
-        let is_wanted = |set: &LongList, name: &String| {
-            set.as_ref().map_or_else(|| self.wanted.contains(name), |set| set.contains(name))
+        let any_in = |held: &[_]| self.wanted.iter().any(|name| identity::holds(held, name));
+        let all_in = |held: &[_]| self.wanted.iter().all(|name| identity::holds(held, name));
+        let is_wanted = |set: &LongList, name: &str| {
+            set.as_ref()
+                .map_or_else(|| self.wanted.iter().any(|wanted| wanted == name), |set| set.contains(name))
         };
         Ok(match &self.test {
             Test::AnyGroup(set) => groups()?.iter().any(|group| is_wanted(set, group)),

@@ -35,11 +35,11 @@ pub fn describe(key: &str, wanted: &[String], subject: &Subject<'_>) -> Option<S
 }
 
 fn of_identity(key: &str, wanted: &[String], identity: &Identity) -> Option<String> {
-    let Sources { email, groups, roles, scopes, tenant, authz_version } = &*identity.sources;
+    let Sources { email, groups, roles, scopes, tenant, authz_version, .. } = &*identity.sources;
     let missing = |claim: &str| format!("the claim `{claim}` is missing or empty");
-    let list = |what: &str, items: &[String], claim: &str| match items {
+    let list = |what: &str, items: &[compact_str::CompactString], claim: &str| match items {
         [] => missing(claim),
-        items => format!("the {what} are {}", listed(items)),
+        items => format!("the {what} are {}", listed(&Vec::from_iter(items.iter().map(ToString::to_string)))),
     };
     let single = |what: &str, value: Option<&Value>, claim: &str| {
         value.map_or_else(|| missing(claim), |value| format!("the {what} is {}", shown(value)))

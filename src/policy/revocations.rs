@@ -248,8 +248,8 @@ impl Revocations {
         if self.is_disabled(user, email, is_from_issuer) {
             return Err(Reason::UserDisabled.because("the user is disabled"));
         }
-        let is_reserved = |email: &String| self.reserved_emails.contains(&email.to_lowercase());
-        if !self.reserved_emails.is_empty() && identity.email.as_ref().is_some_and(is_reserved) {
+        let is_reserved = |email: &str| self.reserved_emails.contains(&email.to_lowercase());
+        if !self.reserved_emails.is_empty() && email.is_some_and(is_reserved) {
             return Err(Reason::UserDisabled.because("the identity has a service account's e-mail address"));
         }
         let covers = |entry: &Revocation| entry.covers(identity, binding);

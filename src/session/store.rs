@@ -109,7 +109,8 @@ impl Provider {
             self.identity(claims).map_err(|denial| Reason::LoginFailed.because_publicly(denial.cause))?;
         let end = |start: u64, span: Duration| start.div_ceil(1000).saturating_add(span.as_secs());
         if let Some(partial) = &message.partial_groups {
-            (identity.groups, identity.has_partial_groups) = (Some(partial.held.clone()), true);
+            (identity.groups, identity.has_partial_groups) =
+                (Some(partial.held.iter().map(Into::into).collect()), true);
         }
         identity.issued_at = message.logged_in_at;
         identity.ends_at =

@@ -43,7 +43,7 @@ pub struct Person {
     email: Option<String>,
     /// Only those that `control.console` names.
     groups: Vec<String>,
-    /// `iss` and `sub`.
+    /// `iss`, `sub` and `tid`.
     claims: Claims,
     session_id: Option<String>,
     issued_at: u64,
@@ -52,13 +52,13 @@ pub struct Person {
 impl Person {
     pub fn of(identity: &Identity, login: &ConsoleLogin) -> Self {
         let is_named =
-            |group: &&String| login.admin_groups.contains(group) || login.viewer_groups.contains(group);
+            |group: &String| login.admin_groups.contains(group) || login.viewer_groups.contains(group);
         let claim = |name: &str| Some((name.to_owned(), identity.claims().get(name)?.clone()));
         Self {
             provider: login.provider.clone(),
-            user: identity.user.clone(),
-            email: identity.email.clone(),
-            groups: identity.groups.iter().flatten().filter(is_named).cloned().collect(),
+            user: identity.user.to_string(),
+            email: identity.email.as_deref().map(String::from),
+            groups: identity.groups.iter().flatten().map(ToString::to_string).filter(is_named).collect(),
             claims: ["iss", "sub", "tid"].into_iter().filter_map(claim).collect(),
             session_id: identity.session_id.clone(),
             issued_at: identity.issued_at,
@@ -81,7 +81,7 @@ impl Person {
         let mut claims = provider.mapping().claims_for(&Sketch::default());
         claims.extend(self.claims.clone());
         let mut identity = provider.assume(claims).map_err(refused)?;
-        (identity.user, identity.email) = (self.user.clone(), self.email.clone());
+        (identity.user, identity.email) = (self.user.as_str().into(), self.email.as_deref().map(Into::into));
         (identity.session_id, identity.issued_at) = (self.session_id.clone(), self.issued_at);
         snapshot.revocations.check(&identity, None, None).map_err(refused)?;
         Ok(Actor::person(name, is_in(&login.admin_groups)))
@@ -117,11 +117,15 @@ impl Session {
         ))
     }
 
+    /// Whether it has neither run out nor been signed out.
+    pub fn is_open(&self, arrival: &Arrival) -> bool {
+        clock::millis(clock::now()) < self.ends_at
+            && !arrival.console.leader.replica.gate.snapshot().revocations.has_session(&self.id)
+    }
+
     /// This is asked for each request, so a session ends as soon as its token or its user does.
     pub fn actor(&self, arrival: &Arrival, current: &Draft) -> Answer<Actor> {
-        if self.ends_at <= current.now
-            || arrival.console.leader.replica.gate.snapshot().revocations.has_session(&self.id)
-        {
+        if !self.is_open(arrival) {
             return Err(Problem::unauthenticated());
         }
         let actor = match &self.holder {

@@ -20,15 +20,16 @@ pub async fn report_users(source: Source, mut visits: mpsc::Receiver<Visit>) {
     while visits.recv_many(&mut arrived, BATCH).await > 0 {
         let (mut reports, mut keys) = (Reports::default(), Vec::new());
         for Visit { identity, provider_id, period } in arrived.drain(..) {
-            let short = |text: &Option<String>| text.as_ref().map(|text| clip(text, 128).into_owned());
-            let groups = identity.groups.as_deref().map(|all| Vec::from_iter(groups_that_fit(all).cloned()));
+            let short = |text: Option<&str>| text.map(|text| clip(text, 128).into_owned());
+            let all = identity.groups.as_ref().map(|all| Vec::from_iter(all.iter().map(ToString::to_string)));
+            let groups = all.as_deref().map(|all| Vec::from_iter(groups_that_fit(all).cloned()));
             let user = User {
-                has_more_groups: identity.has_partial_groups || groups != identity.groups,
+                has_more_groups: identity.has_partial_groups || groups != all,
                 groups,
                 issuer: identity.issuer.to_string(),
-                user_id: identity.user.clone(),
-                email: short(&identity.email),
-                name: short(&identity.name),
+                user_id: identity.user.to_string(),
+                email: short(identity.email.as_deref()),
+                name: short(identity.name.as_deref()),
             };
             let sighting = Sighting { user, provider_id };
             let key = fingerprint(&serde_json::json!(sighting).to_string());

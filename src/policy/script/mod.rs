@@ -7,6 +7,7 @@ mod record;
 
 use std::borrow::Cow;
 
+use compact_str::CompactString;
 use rhai::{AST, Array, Dynamic, EvalAltResult, Map, Scope};
 
 use super::subject::Subject;
@@ -85,8 +86,10 @@ impl Script {
 }
 
 fn variable(name: &str, identity: &Identity, subject: &Subject<'_>, path: &str) -> Dynamic {
-    let list = |items: &[String]| items.iter().cloned().map(Dynamic::from).collect::<Array>().into();
-    let text = |value: &Option<String>| value.clone().map_or(Dynamic::UNIT, Dynamic::from);
+    // Rhai would take any type, but sees text only in its own and the standard ones.
+    let string = |text: &CompactString| -> Dynamic { text.as_str().into() };
+    let list = |items: &[CompactString]| items.iter().map(string).collect::<Array>().into();
+    let text = |value: &Option<CompactString>| value.as_ref().map_or(Dynamic::UNIT, string);
     match name {
         "user" => Record::with(
             USER_FIELDS,

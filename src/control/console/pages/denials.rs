@@ -23,8 +23,8 @@ pub fn matching<'v>(visit: &'v Visit, search: &'v str) -> impl Iterator<Item = A
             .flat_map(|identity| [&identity.user].into_iter().chain(&identity.email).chain(&identity.name));
         let fields = [&denied.request_id, &denied.authority, &denied.path]
             .into_iter()
-            .chain(person)
-            .map(String::as_str);
+            .map(String::as_str)
+            .chain(person.map(|text| text.as_str()));
         let fields = fields.chain([denied.reason]);
         search.split_whitespace().all(|word| fields.clone().any(|field| field.to_lowercase().contains(word)))
     })
@@ -36,7 +36,7 @@ pub fn table(visit: &Visit, denials: impl Iterator<Item = Arc<Denied>>, empty: &
             Some(identity) => {
                 let cell = Cell::plain(identity.name.as_ref().unwrap_or(&identity.user));
                 let id = identity.email.as_ref().or(identity.name.as_ref().map(|_| &identity.user));
-                cell.detail(Text::plain(id.map_or("", String::as_str)))
+                cell.detail(Text::plain(id.map_or("", |id| id.as_str())))
             }
             None => Cell::new("Anonymous")
                 .detail(denied.address.map(|address| address.to_string()).unwrap_or_default()),

@@ -53,7 +53,7 @@ fn title(user: &User) -> &str {
     user.name.as_ref().or(user.email.as_ref()).unwrap_or(&user.user_id)
 }
 
-pub fn groups_cell(groups: Option<&[String]>, has_more: bool) -> Cell {
+pub fn groups_cell(groups: Option<&[impl std::borrow::Borrow<str>]>, has_more: bool) -> Cell {
     let text = match groups {
         None => "Not known".into(),
         Some([]) if !has_more => "None".into(),
