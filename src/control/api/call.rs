@@ -57,14 +57,15 @@ impl Call {
         let ((head, body), leader) = (request.into_parts(), registrar.leader.clone());
         let token = bearer_token(&head.headers);
         // Only the console, inside this process, can put an actor there.
-        let person = head.extensions.get::<Actor>().cloned();
-        if token.is_none() && person.is_none() {
+        let from_console = head.extensions.get::<Actor>().cloned();
+        // A stranger is refused before the store is asked for anything.
+        if token.is_none() && from_console.is_none() {
             return Err(Problem::unauthenticated());
         }
         let is_current = catch_up(&leader).await;
         let actor = match token {
             Some(token) => Actor::authenticate(token, &leader.replica.view())?,
-            None => person.ok_or_else(Problem::unauthenticated)?,
+            None => from_console.ok_or_else(Problem::unauthenticated)?,
         };
         actor.check_may_call(operation)?;
         let query = read_query(operation, head.uri.query().unwrap_or_default())?;

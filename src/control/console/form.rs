@@ -5,6 +5,7 @@ use serde_json::{Map, Value};
 
 use super::page::Link;
 use super::text::Text;
+use super::visit::ANTI_FORGERY;
 
 #[derive(Clone, Copy)]
 pub enum Kind {
@@ -197,7 +198,7 @@ struct Group<'f> {
 
 impl Form {
     pub fn new(action: &str, anti_forgery: &str, fields: Vec<Field>, submit: &str) -> Self {
-        let hidden = vec![("anti_forgery", anti_forgery.into())];
+        let hidden = vec![(ANTI_FORGERY, anti_forgery.into())];
         Self {
             action: action.into(),
             hidden,

@@ -72,7 +72,7 @@ async fn serve(console: Arc<Console>, request: Request) -> Answer {
     let file = |kind, text: &'static str| Ok(([(CONTENT_TYPE, kind)], text).into_response());
     let (head, body) = request.into_parts();
     let mut arrival = Arrival::new(console, head);
-    let session = Session::of(&arrival);
+    let session = Session::of(&arrival).filter(|session| session.is_open(&arrival));
     // A stranger must not be able to fill memory with forms.
     if session.is_some() || arrival.page() == "sign-in" {
         arrival.read_form(body, if session.is_some() { 1024 } else { 8 }).await?;

@@ -39,8 +39,9 @@ fn destination(wanted: &str) -> &str {
 }
 
 pub async fn with_token(arrival: &Arrival) -> Answer {
-    let known = arrival.cookie(FORM_COOKIE).filter(|text| text.len() == 43);
-    let anti_forgery = known.map_or_else(random_text, |text| Ok(text.into()))?;
+    let fresh = random_text()?;
+    let known = arrival.cookie(FORM_COOKIE).filter(|text| text.len() == fresh.len());
+    let anti_forgery = known.map_or(fresh, String::from);
     let (mut field, mut page) = (Field::new(TOKEN, String::new()), Page::new("", "Sign in to the console"));
     if arrival.is_post() {
         arrival.check_not_forged(&anti_forgery)?;

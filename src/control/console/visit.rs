@@ -22,7 +22,7 @@ use crate::transport::read_body;
 
 pub const PAGE_SIZE: u32 = 50;
 /// The name of the hidden field in every form that is posted.
-const ANTI_FORGERY: &str = "anti_forgery";
+pub const ANTI_FORGERY: &str = "anti_forgery";
 
 pub struct Console {
     pub api: Router,
