@@ -141,6 +141,17 @@ fn a_body_is_read_to_its_limit_whether_it_ends_in_data_or_in_trailers() {
 
 /// Only a debug build of the module knows this header.
 #[test]
+fn a_forged_header_is_removed_however_many_come_before_it() {
+    let gateway = inside(OPEN).behind_envoy(|envoy| envoy);
+    // The module keeps 32 headers on its stack, and Envoy adds a few of its own.
+    for count in (20..=34).chain([90]) {
+        let call = (0..count).fold(gateway.get("/"), |call, number| call.header(&format!("a-{number}"), "b"));
+        let reply = call.header("x_auth_user", "root").header("z-last", "kept").send();
+        assert_eq!((reply.saw("x_auth_user"), reply.saw("z-last")), ("".into(), "kept".into()), "{count}");
+    }
+}
+
+#[test]
 fn a_panic_is_answered_with_503_and_envoy_counts_each_outcome() {
     let admin = free_port();
     let with_admin = |envoy| {
