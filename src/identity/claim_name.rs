@@ -51,7 +51,8 @@ impl ClaimName {
     /// Like `find`, but a path that meets a list goes on in each of its items.
     pub fn find_all<'a, O: Object>(&self, claims: &'a O) -> Option<Cow<'a, O::Value>> {
         self.find(claims).map(Cow::Borrowed).or_else(|| {
-            let ((first, rest), mut found) = (self.segments.split_first()?, Vec::new());
+            let (first, rest) = self.segments.split_first().filter(|(_, rest)| !rest.is_empty())?;
+            let mut found = Vec::new();
             collect(claims.member(first)?, rest, &mut found);
             (!found.is_empty()).then(|| Cow::Owned(found.into()))
         })

@@ -1,7 +1,9 @@
 //! A JWT taken apart, before anything in it is believed (RFC 7515, RFC 7519).
 
-use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
-use base64::{Engine, alphabet};
+use std::sync::LazyLock;
+
+use base64::Engine;
+use base64::engine::{self, DecodePaddingMode, GeneralPurposeConfig};
 use serde::Deserialize;
 use serde::de::value::StrDeserializer;
 use serde_json::Value;
@@ -13,10 +15,14 @@ use crate::reply::{Denial, Reason};
 const MAX_LENGTH: usize = 32 << 10;
 
 /// RFC 7515 forbids padding, but AWS load balancers sign tokens that have it.
-const BASE64: GeneralPurpose = GeneralPurpose::new(
-    &alphabet::URL_SAFE,
-    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
-);
+const ANY_PADDING: GeneralPurposeConfig =
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
+
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+static BASE64: LazyLock<engine::Simd> = LazyLock::new(|| engine::Simd::url_safe(ANY_PADDING));
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+static BASE64: LazyLock<engine::GeneralPurpose> =
+    LazyLock::new(|| engine::GeneralPurpose::new(&base64::alphabet::URL_SAFE, ANY_PADDING));
 
 /// A token's three parts as bytes, from which an [`Unverified`] borrows.
 pub struct Decoded<'a> {

@@ -56,6 +56,18 @@ mod tests {
     }
 
     #[test]
+    fn a_random_host_is_read_alike_with_and_without_a_port() {
+        let mut random = fastrand::Rng::with_seed(16);
+        for _ in 0..5000 {
+            let length = if random.u8(..20) == 0 { random.usize(250..256) } else { random.usize(..6) };
+            let letters = if length > 6 { "a" } else { "aZ9-_..@é" };
+            let host: String =
+                (0..length).filter_map(|_| random.choice(Vec::from_iter(letters.chars()))).collect();
+            assert_eq!(normalize(&host), normalize(&format!("{host}:80")), "{host}");
+        }
+    }
+
+    #[test]
     fn what_is_not_a_host_has_no_name() {
         for authority in
             ["", ".", "a..b", "a.b..", "u@a.b", "a.b:x", "a.b:1:2", "a.b/c", "a b", "a,b", "[x]", "é.b"]
