@@ -2,12 +2,13 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::sync::OnceLock;
 
 use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::unambiguous::{self, Text, has_repeats};
+use super::unambiguous::{self, Outline, Text, has_repeats};
 use crate::policy::pattern::fold_case;
 use crate::reply::{Denial, Reason};
 
@@ -23,21 +24,23 @@ pub struct Message<'a> {
     pub method: Option<Cow<'a, str>>,
     /// What `Mcp-Name` would repeat.
     pub name: Option<Cow<'a, str>>,
-    arguments: Option<&'a RawValue>,
+    json: &'a str,
 }
 
 pub struct ToolCall<'a> {
     pub id: Value,
     pub name: Cow<'a, str>,
-    arguments: &'a str,
+    /// The whole message.
+    json: &'a str,
+    /// Only a script reads them, so they are looked for only then.
+    arguments: OnceLock<Box<str>>,
 }
 
 pub fn parse(body: &str) -> Result<Vec<Message<'_>>, Denial> {
-    let refuse = |fault: &'static str| invalid(fault).answering(&Value::Null);
-    unambiguous::check(body, false).map_err(refuse)?;
     if !body.trim_ascii_start().starts_with('[') {
         return Ok(vec![Message::parse(body)?]);
     }
+    unambiguous::check(body, false).map_err(refuse)?;
     let batch = serde_json::Deserializer::from_str(body).deserialize_seq(Parts).unwrap_or_default();
     if !(1..=MAX_BATCH).contains(&batch.len()) {
         return Err(refuse("a batch must have from 1 to 100 messages"));
@@ -49,21 +52,27 @@ fn invalid(fault: &'static str) -> Denial {
     Reason::InvalidMessage.because_publicly(fault)
 }
 
+/// For a fault that is found before any `id`.
+fn refuse(fault: &'static str) -> Denial {
+    invalid(fault).answering(&Value::Null)
+}
+
 impl<'a> Message<'a> {
     fn parse(json: &'a str) -> Result<Self, Denial> {
-        let members = Members::parse(json)
-            .ok_or_else(|| invalid("a message is not an object").answering(&Value::Null))?;
-        let id = members
-            .get("id")
-            .filter(|id| id.get().len() <= MAX_ID)
-            .and_then(|id| serde_json::from_str(id.get()).ok());
-        let id = id.filter(|id: &Value| id.is_string() || id.is_number()).unwrap_or_default();
-        let mut message = Self { id, method: None, name: None, arguments: None };
+        let outline = unambiguous::outline(json).map_err(refuse)?;
+        let members = Members::of(&outline).ok_or_else(|| refuse("a message is not an object"))?;
+        let id = match members.get("id") {
+            // The limit counts the quotes.
+            Some(Outline::Text(id)) if id.len() + 2 <= MAX_ID => Value::from(&**id),
+            Some(Outline::Number(id)) => id.clone().into(),
+            _ => Value::Null,
+        };
+        let mut message = Self { id, method: None, name: None, json };
         message.fill(&members).map_err(|fault| invalid(fault).answering(&message.id))?;
         Ok(message)
     }
 
-    fn fill(&mut self, members: &Members<'a>) -> Result<(), &'static str> {
+    fn fill(&mut self, members: &Members<'_, 'a>) -> Result<(), &'static str> {
         members.check_spelling()?;
         let Some(method) = members.get("method") else {
             let is_response = members.get("result").is_some() != members.get("error").is_some()
@@ -74,15 +83,14 @@ impl<'a> Message<'a> {
         if method != CALL && fold_case(method.trim()) == CALL {
             return Err("`tools/call` is spelt in another way");
         }
-        let params =
-            members.get("params").and_then(|params| Members::parse(params.get())).unwrap_or_default();
+        let params = members.get("params").and_then(Members::of).unwrap_or_default();
         params.check_spelling()?;
         let naming = match method.split_once('/') {
             Some(("resources", _)) => "uri",
             Some(("tasks", _)) => "taskId",
             _ => "name",
         };
-        (self.name, self.arguments) = (params.get(naming).and_then(plain_text), params.get("arguments"));
+        self.name = params.get(naming).and_then(plain_text);
         match method == CALL && self.name.as_ref().is_none_or(|name| !(1..=MAX_NAME).contains(&name.len())) {
             true => Err("`params.name` is not a string of one line and at most 1 KiB"),
             false => Ok(()),
@@ -90,11 +98,11 @@ impl<'a> Message<'a> {
     }
 
     pub fn into_call(self) -> Option<ToolCall<'a>> {
-        let arguments = self.arguments.map(RawValue::get).filter(|json| *json != "null").unwrap_or("{}");
         Some(ToolCall {
             id: self.id,
             name: self.name.filter(|_| self.method.as_deref() == Some(CALL))?,
-            arguments,
+            json: self.json,
+            arguments: OnceLock::new(),
         })
     }
 }
@@ -102,35 +110,47 @@ impl<'a> Message<'a> {
 impl ToolCall<'_> {
     /// For where a script reads them.
     pub fn check_arguments(&self) -> Result<(), Denial> {
-        match self.arguments.starts_with('{') {
-            true => unambiguous::check(self.arguments, true).map_err(invalid),
+        match self.arguments_text().starts_with('{') {
+            true => unambiguous::check(self.arguments_text(), true).map_err(invalid),
             false => Err(invalid("`arguments` is not an object")),
         }
     }
 
     pub fn arguments(&self) -> Value {
-        serde_json::from_str(self.arguments).unwrap_or_default()
+        serde_json::from_str(self.arguments_text()).unwrap_or_default()
     }
+
+    fn arguments_text(&self) -> &str {
+        self.arguments.get_or_init(|| {
+            let found = member_text(self.json, "params").and_then(|params| member_text(params, "arguments"));
+            found.filter(|json| *json != "null").unwrap_or("{}").into()
+        })
+    }
+}
+
+fn member_text<'a>(object: &'a str, name: &str) -> Option<&'a str> {
+    let members = serde_json::Deserializer::from_str(object).deserialize_map(Parts).ok()?;
+    members.into_iter().find(|(key, _)| key == name).map(|(_, value)| value.get())
 }
 
 /// A parser in C ends a string at its first NUL.
-fn plain_text(value: &RawValue) -> Option<Cow<'_, str>> {
-    serde_json::from_str(value.get())
-        .ok()
-        .map(|Text(text)| text)
-        .filter(|text| !text.contains(char::is_control))
+fn plain_text<'a>(value: &Outline<'a>) -> Option<Cow<'a, str>> {
+    match value {
+        Outline::Text(text) if !text.contains(char::is_control) => Some(text.clone()),
+        _ => None,
+    }
 }
 
 #[derive(Default)]
-struct Members<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
+struct Members<'o, 'a>(&'o [(Cow<'a, str>, Outline<'a>)]);
 
-impl<'a> Members<'a> {
-    fn parse(json: &'a str) -> Option<Self> {
-        serde_json::Deserializer::from_str(json).deserialize_map(Parts).ok().map(Self)
+impl<'o, 'a> Members<'o, 'a> {
+    fn of(outline: &'o Outline<'a>) -> Option<Self> {
+        if let Outline::Object(members) = outline { Some(Self(members)) } else { None }
     }
 
-    fn get(&self, name: &str) -> Option<&'a RawValue> {
-        self.0.iter().find(|(key, _)| key == name).map(|(_, value)| *value)
+    fn get(&self, name: &str) -> Option<&'o Outline<'a>> {
+        self.0.iter().find(|(key, _)| key == name).map(|(_, value)| value)
     }
 
     /// Go matches keys whatever their case, and some of its parsers skip `_` and `-` too.

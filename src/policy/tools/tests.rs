@@ -72,6 +72,30 @@ fn every_server_finds_the_calls_that_we_find() {
 }
 
 #[test]
+fn each_call_has_its_own_id_and_arguments() {
+    let call = |id: &str, rest: &str| {
+        format!(r#"{{"id":{id},"method":"tools/call","p\u0061rams":{{"name":"a"{rest}}}}}"#)
+    };
+    let long = |length| format!("\"{}\"", "x".repeat(length));
+    let cases = [
+        (call("-7", r#","\u0061rguments":{"a":{"b":[1]}}"#), "-7".into(), r#"{"a":{"b":[1]}}"#),
+        (call(r#""\u0061""#, r#","arguments":null"#), r#""a""#.into(), "{}"),
+        (call("1.5", r#","_meta":{"arguments":{"a":1}}"#), "1.5".into(), "{}"),
+        (call(&long(254), ""), long(254), "{}"),
+        (call(&long(255), ""), "null".into(), "{}"),
+        (call("[1]", r#","arguments":{"a":2}"#), "null".into(), r#"{"a":2}"#),
+    ];
+    let batch = format!("[{}]", Vec::from_iter(cases.iter().map(|(json, ..)| json.as_str())).join(","));
+    let mut in_batch = parse(&batch).unwrap().into_iter();
+    for (json, id, arguments) in &cases {
+        for message in [parse(json).unwrap().remove(0), in_batch.next().unwrap()] {
+            let call = message.into_call().unwrap();
+            assert_eq!((&call.id.to_string(), &*call.arguments().to_string()), (id, *arguments), "{json}");
+        }
+    }
+}
+
+#[test]
 fn each_fault_is_named() {
     let deep = format!(r#"{{"method":"ping","params":{}{}}}"#, "[".repeat(200), "]".repeat(200));
     let batch = |count| format!("[{}]", vec![r#"{"method":"ping"}"#; count].join(","));
