@@ -16,6 +16,8 @@ jobs:
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
+      - name: Install pip, which fetches the Envoy that the module is tuned in
+        run: apt-get update -qq && apt-get install -qq --no-install-recommends python3-pip
       - run: make dist
       - name: Check that the tag is the program's version
         run: test "$(target/release/portcullis --version)" = "portcullis ${GITHUB_REF_NAME#v}"
