@@ -224,16 +224,10 @@ impl Revocations {
 
     fn is_empty(&self) -> bool {
         let Self { users, subjects, sessions, groups, disabled_users, reserved_emails } = self;
-        let by_name = [
-            &users.ids,
-            &users.emails,
-            subjects,
-            sessions,
-            groups,
-            &disabled_users.ids,
-            &disabled_users.emails,
-        ];
-        by_name.iter().all(|entries| entries.0.is_empty()) && reserved_emails.is_empty()
+        let has_nobody = |ByUser { ids, emails }: &ByUser| ids.0.is_empty() && emails.0.is_empty();
+        [users, disabled_users].into_iter().all(has_nobody)
+            && [subjects, sessions, groups].iter().all(|entries| entries.0.is_empty())
+            && reserved_emails.is_empty()
     }
 
     #[inline(never)]
