@@ -79,7 +79,7 @@ library:
 	cargo tree --locked --package portcullis --no-default-features --edges normal > target/library-dependencies
 	! grep -E 'sqlx|rhai|tonic|opentelemetry' target/library-dependencies
 
-## About 17 minutes, after the builds. `make bench ARGS=Envoy` measures some contenders only.
+## About 18 minutes, after the builds. `make bench ARGS=Envoy` measures some contenders only.
 bench: $(ENVOY) .tools/bin/opa .tools/bin/oauth2-proxy tuned-module
 	target/stock/examples/compare $(ARGS)
 

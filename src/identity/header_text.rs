@@ -5,7 +5,7 @@ use std::sync::Arc;
 use compact_str::CompactString;
 use percent_encoding::percent_encode_byte;
 
-use super::Identity;
+use super::{Identity, holds};
 use crate::reply::HeaderText;
 
 /// How the names of the headers end.
@@ -29,8 +29,7 @@ impl EncodedFields {
         fn texts(items: &[CompactString]) -> impl Iterator<Item = &str> {
             items.iter().map(CompactString::as_str)
         }
-        let further_roles =
-            domain_roles.iter().copied().filter(|role| !texts(&identity.roles).any(|held| held == *role));
+        let further_roles = domain_roles.iter().copied().filter(|role| !holds(&identity.roles, role));
         let mut text = String::with_capacity(256);
         let ends = [
             push_text(&mut text, &identity.user),

@@ -139,7 +139,6 @@ fn a_body_is_read_to_its_limit_whether_it_ends_in_data_or_in_trailers() {
     assert_eq!(held.reached.load(Ordering::SeqCst), 1);
 }
 
-/// Only a debug build of the module knows this header.
 #[test]
 fn a_forged_header_is_removed_however_many_come_before_it() {
     let gateway = inside(OPEN).behind_envoy(|envoy| envoy);
@@ -151,6 +150,7 @@ fn a_forged_header_is_removed_however_many_come_before_it() {
     }
 }
 
+/// Only a debug build of the module knows this header.
 #[test]
 fn a_panic_is_answered_with_503_and_envoy_counts_each_outcome() {
     let admin = free_port();
