@@ -62,8 +62,10 @@ impl<'a> Message<'a> {
         let outline = unambiguous::outline(json).map_err(refuse)?;
         let members = Members::of(&outline).ok_or_else(|| refuse("a message is not an object"))?;
         let id = match members.get("id") {
-            // The limit counts the quotes.
-            Some(Outline::Text(id)) if id.len() + 2 <= MAX_ID => Value::from(&**id),
+            // The limit is on the id as it is sent back, with its quotes and escapes.
+            Some(Outline::Text(id)) => {
+                Some(Value::from(&**id)).filter(|id| id.to_string().len() <= MAX_ID).unwrap_or_default()
+            }
             Some(Outline::Number(id)) => id.clone().into(),
             _ => Value::Null,
         };

@@ -83,6 +83,7 @@ fn each_call_has_its_own_id_and_arguments() {
         (call("1.5", r#","_meta":{"arguments":{"a":1}}"#), "1.5".into(), "{}"),
         (call(&long(254), ""), long(254), "{}"),
         (call(&long(255), ""), "null".into(), "{}"),
+        (call(&format!("\"{}\"", r"\u0001".repeat(50)), ""), "null".into(), "{}"),
         (call("[1]", r#","arguments":{"a":2}"#), "null".into(), r#"{"a":2}"#),
     ];
     let batch = format!("[{}]", Vec::from_iter(cases.iter().map(|(json, ..)| json.as_str())).join(","));
